@@ -1,0 +1,74 @@
+"""The batched workloads. Each is an ordinary JAX objective, its inputs, and their batch axes."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from sklearn.datasets import load_digits
+
+from jaxqn import problems
+
+GTOL = 1e-6
+MAXITER = 5000
+
+
+class Workload(NamedTuple):
+    """`fun(x, *args)` over a batch. `in_axes` is over `(x0, *args)`."""
+
+    fun: Callable[..., jax.Array]
+    x0: jax.Array
+    args: tuple[jax.Array, ...]
+    in_axes: tuple[int | None, ...]
+
+    def share_solved(self, x: Any, gtol: float = GTOL) -> float:
+        """Recompute every gradient, and return the share that is small enough."""
+        gradients = jax.vmap(jax.grad(self.fun), (0, *self.in_axes[1:]))(jnp.asarray(x), *self.args)
+        return float(jnp.mean(jnp.max(jnp.abs(gradients), axis=1) <= gtol))
+
+
+def logistic(x: jax.Array, A: jax.Array, b: jax.Array, ridge: jax.Array, w: jax.Array | None = None) -> jax.Array:
+    """The objective as a user would write it. Every solver gets this one."""
+    return jnp.average(jnp.logaddexp(0, -b * (A @ x)), weights=w) + ridge / 2 * x @ x
+
+
+def chained_rosenbrock(x: jax.Array) -> jax.Array:
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def sensing(seed: int = 0, count: int = 512) -> Workload:
+    """Ridge logistic regressions, each with its own 400×100 data."""
+    rng = np.random.default_rng(seed)
+    draw = jax.vmap(lambda key, decay: problems.sensing(key, 400, 100, decay=decay, signal=0.1))
+    A, b = draw(jax.random.split(jax.random.key(seed), count), rng.choice([10.0, 20.0, 30.0], count))
+    ridge = jnp.asarray(rng.permutation(np.logspace(-5, -1, count)))
+    return Workload(logistic, jnp.zeros(100), (A, b, ridge), (None, 0, 0, 0))
+
+
+def path(seed: int = 0, count: int = 1000) -> Workload:
+    """Regressions that share the digits: 10 labels × 5 folds × count / 50 penalties."""
+    X, digit = load_digits(return_X_y=True)
+    A = np.column_stack([X / 16, np.ones(len(X))])
+    folds = np.random.default_rng(seed).permutation(len(X)) % 5
+    grid = np.meshgrid(np.arange(10), np.arange(5), np.logspace(-6, 0, count // 50), indexing="ij")
+    label, fold, ridge = (axis.ravel() for axis in grid)
+    b, w = np.where(digit == label[:, None], 1.0, -1.0), 1.0 * (folds != fold[:, None])
+    return Workload(logistic, jnp.zeros(65), tuple(map(jnp.asarray, (A, b, ridge, w))), (None, None, 0, 0, 0))
+
+
+def multistart(seed: int = 0, count: int = 4096, n: int = 16) -> Workload:
+    """The chained Rosenbrock function from random starts."""
+    return Workload(chained_rosenbrock, jnp.asarray(np.random.default_rng(seed).uniform(-2, 2, (count, n))), (), (0,))
+
+
+WORKLOADS = {"sensing": sensing, "path": path, "multistart": multistart}
+
+
+def quadratic(x: jax.Array, spectrum: jax.Array) -> jax.Array:
+    return jnp.sum(spectrum * x * x) / 2
+
+
+def large(n: int = 10**6) -> tuple[jax.Array, jax.Array]:
+    """Return the start and the spectrum of one float32 diagonal quadratic."""
+    return jnp.ones(n, jnp.float32), jnp.asarray(np.logspace(0, 4, n), jnp.float32)

@@ -1,0 +1,100 @@
+"""What a method must provide, and the secant pair that it learns from."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._settings import Real, record
+from jaxqn.methods.linalg import dot, select, tiny
+
+Model = Any
+
+
+class Pair(NamedTuple):
+    """A step and its gradient change, both divided by `size` so that sᵀy is 1 or -1.
+
+    That scaling keeps every product in range, whatever the scale of the objective and
+    however small the steps become. A pair that is not `ok` holds a harmless stand-in,
+    so that an update can always be computed and then discarded.
+    """
+
+    s: Array
+    y: Array
+    Bs: Array  # the current Hessian model times s
+    sy: Array
+    size: Array
+    ok: Array
+    g: Array  # the gradient where the step began, not scaled
+    excess: Array  # (the rise of f, less its estimate by the trapezoid rule) / size²
+
+
+def make_pair(s: Array, y: Array, Bs: Array, g: Array, excess: Array, taken: Array) -> Pair:
+    """Scale a step for the methods. It is not `ok` unless it was `taken` and sᵀy is in range."""
+    sy = dot(s, y)
+    ok = taken & jnp.isfinite(sy) & (jnp.abs(sy) > tiny(sy))
+    sy = jnp.where(ok, sy, 1)
+    size = jnp.sqrt(jnp.abs(sy))
+    stand_in = (jnp.arange(len(s)) == 0).astype(s.dtype)
+    s, y, Bs = (jnp.where(ok, v * (1 / size), stand_in) for v in (s, y, Bs))
+    return Pair(s, y, Bs, jnp.sign(sy), size, ok, g, jnp.where(ok, excess / jnp.abs(sy), 0))
+
+
+@record
+class Method:
+    """The settings of a quasi-Newton method, and pure functions over its model.
+
+    Get one from a factory such as `jaxqn.bfgs`, or from `jaxqn.METHODS`. A subclass
+    defines `init`, `update` and `apply`; the other functions have general defaults.
+    """
+
+    initial_scale: Real | None
+
+    default_search: ClassVar[str] = "wolfe"
+
+    @property
+    def dense(self) -> bool:
+        """Whether the model holds an n×n matrix."""
+        return True
+
+    @property
+    def definite(self) -> bool:
+        """Whether the model is always symmetric positive definite."""
+        return True
+
+    def init(self, like: Array, scale: Array) -> Model:
+        """Return the model H = scale·I for vectors such as `like`."""
+        raise NotImplementedError
+
+    def update(self, model: Model, pair: Pair) -> Model:
+        """Return the model after learning from a pair, or unchanged if the pair is not `ok`."""
+        raise NotImplementedError
+
+    def apply(self, model: Model, v: Array) -> Array:
+        """Return H·v."""
+        raise NotImplementedError
+
+    def hessian_product(self, model: Model, v: Array) -> Array:
+        """Return B·v, for a step that the model did not choose. Define it if `update` reads `pair.Bs`."""
+        return jnp.full_like(v, jnp.nan)
+
+    def advance(self, model: Model, pair: Pair, g: Array, Hg: Array) -> tuple[Model, Array]:
+        """Update, and return the new H·g as well.
+
+        `Hg` is what the previous call returned, for `pair.g`. A method can use it, or
+        products that it cached then, to save a pass over the model.
+        """
+        model = self.update(model, pair)
+        return model, self.apply(model, g)
+
+    def reset(self, model: Model, now: Array, like: Array, scale: Array) -> Model:
+        """Return H = scale·I if `now`, and otherwise the model as it is."""
+        return select(now, self.init(like, scale), model)
+
+    def first_trial(self, model: Model, g: Array, Hg: Array) -> Array:
+        """Return the step length that the line search should try first."""
+        return jnp.ones((), g.dtype)
+
+    def diagnostics(self, model: Model) -> dict[str, Array]:
+        """Return scalars about the last update, for the history."""
+        return {}

@@ -1,0 +1,36 @@
+"""The inverse BFGS update, kept as vectors so that H is read once and written once a step."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.methods.base import Pair
+from jaxqn.methods.linalg import dot, outer
+
+
+class InverseUpdate(NamedTuple):
+    """H⁺ = factor·H + s·aᵀ + a·sᵀ."""
+
+    factor: Array
+    s: Array
+    a: Array
+
+    def matrix(self, H: Array) -> Array:
+        """Return H⁺."""
+        return self.factor * H + (outer(self.s, self.a) + outer(self.a, self.s))
+
+    def times(self, g: Array, Hg: Array) -> Array:
+        """Return H⁺·g from H·g."""
+        return self.factor * Hg + dot(self.a, g) * self.s + dot(self.s, g) * self.a
+
+
+def inverse_update(factor: Array, s: Array, sy: Array, Hy: Array, yHy: Array) -> InverseUpdate:
+    """Return the BFGS update of factor·H. `Hy` and `yHy` are those of H."""
+    a = ((1 + factor * yHy / sy) / (2 * sy)) * s - (factor / sy) * Hy
+    return InverseUpdate(factor, s, a)
+
+
+def difference(pair: Pair, Hg_new: Array, Hg_old: Array) -> Array:
+    """Return H·y from the products with the gradients at the two ends of the step."""
+    return jnp.where(pair.ok, (Hg_new - Hg_old) * (1 / pair.size), pair.s)

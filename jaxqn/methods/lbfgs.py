@@ -1,0 +1,112 @@
+"""L-BFGS in the compact form of Byrd, Nocedal and Schnabel, with no triangular solve.
+
+With every pair scaled to sᵀy = 1 and R the upper triangle of SᵀY,
+
+    H = Πᵀ·γ·Π + S·R⁻ᵀR⁻¹·Sᵀ,   Π = I - Y·R⁻¹·Sᵀ.
+
+R⁻¹ is stored. A new pair appends a column to it, and dropping the oldest zeroes a row
+and a column. No product depends on the order of the pairs, so all stay in slot order.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn import _settings as check
+from jaxqn._settings import Real, record, static
+from jaxqn.methods.base import Method, Pair
+from jaxqn.methods.linalg import block, dot, outer, select
+from jaxqn.methods.ring import Ring
+
+
+class Small(NamedTuple):
+    """The part of the model whose size does not depend on n."""
+
+    R_inv: Array
+    YY: Array
+    gamma: Array
+    used: Array
+    Sg: Array  # Sᵀg and Yᵀg for the last gradient given to `advance`
+    Yg: Array
+
+
+class LimitedModel(NamedTuple):
+    """The stored pairs and the small matrices over them."""
+
+    ring: Ring
+    small: Small
+
+
+@record
+class LBFGS(Method):
+    """The settings of `lbfgs`."""
+
+    memory: int = static()
+
+    @property
+    def dense(self) -> bool:
+        return False
+
+    def _empty(self, scale: Array) -> Small:
+        vector = jnp.zeros(self.memory, scale.dtype)
+        square = outer(vector, vector)
+        return Small(square, square, scale, jnp.zeros(self.memory, bool), vector, vector)
+
+    def init(self, like: Array, scale: Array) -> LimitedModel:
+        return LimitedModel(Ring.empty(self.memory, like), self._empty(scale))
+
+    def reset(self, model: LimitedModel, now: Array, like: Array, scale: Array) -> LimitedModel:
+        ring = model.ring._replace(slot=jnp.where(now, 0, model.ring.slot))  # stale pairs are masked, not cleared
+        return LimitedModel(ring, select(now, self._empty(scale), model.small))
+
+    def _append(self, small: Small, slot: Array, Sy: Array, Yy: Array, yy: Array) -> Small:
+        new = jnp.arange(self.memory, dtype=jnp.int32) == slot
+        kept = small.used & ~new
+        R_inv = block(small.R_inv, kept)
+        column = jnp.where(new, 1, -dot(R_inv, jnp.where(kept, Sy, 0)))
+        Yy = jnp.where(new, yy, jnp.where(kept, Yy, 0))
+        YY = jnp.where(new[None, :], Yy[:, None], jnp.where(new[:, None], Yy[None, :], small.YY))
+        gamma = 1 / yy if self.initial_scale is None else jnp.asarray(self.initial_scale)
+        R_inv = jnp.where(new[None, :], column[:, None], R_inv)
+        return small._replace(R_inv=R_inv, YY=YY, gamma=gamma, used=kept | new)
+
+    def _combine(self, model: LimitedModel, v: Array, Sv: Array, Yv: Array) -> Array:
+        R_inv, YY, gamma, used, *_ = model.small
+        p = dot(R_inv, jnp.where(used, Sv, 0))
+        a = dot(p + gamma * (dot(YY, p) - jnp.where(used, Yv, 0)), R_inv)
+        return gamma * v + model.ring.combine(a, -gamma * p)
+
+    def apply(self, model: LimitedModel, v: Array) -> Array:
+        return self._combine(model, v, *model.ring.project(v))
+
+    def update(self, model: LimitedModel, pair: Pair) -> LimitedModel:
+        keep = pair.ok & (pair.sy > 0)
+        ring = model.ring.write(pair.s, pair.y, keep)
+        Sy, Yy = ring.project(pair.y)
+        small = self._append(model.small, model.ring.slot, Sy, Yy, Yy[model.ring.slot])
+        return LimitedModel(ring, select(keep, small, model.small))
+
+    def advance(self, model: LimitedModel, pair: Pair, g: Array, Hg: Array) -> tuple[LimitedModel, Array]:
+        # Products with y are differences of products with the two gradients: two passes in all.
+        keep, old = pair.ok & (pair.sy > 0), model.small
+        ring = model.ring.write(pair.s, pair.y, keep)
+        Sg, Yg = ring.project(g)
+        Sy, Yy = (Sg - old.Sg) / pair.size, (Yg - old.Yg) / pair.size
+        small = select(keep, self._append(old, model.ring.slot, Sy, Yy, dot(pair.y, pair.y)), old)
+        Sg, Yg = jnp.where(small.used, Sg, 0), jnp.where(small.used, Yg, 0)
+        model = LimitedModel(ring, small._replace(Sg=Sg, Yg=Yg))
+        return model, self._combine(model, g, Sg, Yg)
+
+    def diagnostics(self, model: LimitedModel) -> dict[str, Array]:
+        return {"pairs": jnp.sum(model.small.used, dtype=jnp.int32)}
+
+
+def lbfgs(memory: int = 10, *, initial_scale: Real | None = None) -> Method:
+    """Limited-memory BFGS: the updates of the last `memory` steps, applied to γ·I.
+
+    Args:
+        memory: How many pairs to keep. The model holds 2·memory vectors.
+        initial_scale: A fixed γ. None takes sᵀy / yᵀy from the newest pair.
+    """
+    return LBFGS(check.optional("initial_scale", initial_scale), check.whole("memory", memory, 1))

@@ -1,0 +1,76 @@
+"""The methods by name, and the choice behind `"auto"`."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+
+from jaxqn._settings import choice
+from jaxqn.methods.almost import almost_multisecant
+from jaxqn.methods.base import Method
+from jaxqn.methods.bfgs import bfgs
+from jaxqn.methods.classics import broyden, dfp, psb
+from jaxqn.methods.lbfgs import lbfgs
+from jaxqn.methods.multisecant import ms_bfgs, ms_lbfgs
+from jaxqn.methods.sqn import sqn
+from jaxqn.methods.weighted import weighted_secant
+
+METHODS: Mapping[str, Method] = MappingProxyType(
+    {
+        "bfgs": bfgs(),
+        "dfp": dfp(),
+        "psb": psb(),
+        "broyden": broyden(),
+        "sqn": sqn(),
+        "lbfgs": lbfgs(),
+        "ms_bfgs": ms_bfgs(),
+        "ms_lbfgs": ms_lbfgs(),
+        "almost_multisecant": almost_multisecant(),
+        "weighted_secant": weighted_secant(),
+        # The names in Gill and Runnoe's report.
+        "bfgsH": bfgs("hessian"),
+        "bfgsM": bfgs("inverse"),
+        "bfgsR": bfgs("cholesky"),
+        "bfgsZ": bfgs("conjugate"),
+        "bfgsHS": bfgs("hessian", "self"),
+        "bfgsMS": bfgs("inverse", "self"),
+        "bfgsRS": bfgs("cholesky", "self"),
+        "bfgsZS": bfgs("conjugate", "self"),
+        "bfgsY": bfgs("hessian", secant="yuan"),
+        "bfgsN": bfgs("inverse", secant="andrei"),
+        "bfgsI": bfgs("inverse", secant="zhang"),
+    }
+)
+
+DENSE_UP_TO = 200
+LARGEST_MATRIX = 4 * 2**30  # bytes
+
+
+def _auto(n: int) -> Method:
+    return bfgs(scaling="limited") if n <= DENSE_UP_TO else lbfgs()
+
+
+def check_method(method: str | Method) -> str | Method:
+    """Return `method` if it is a method or the name of one."""
+    return method if isinstance(method, Method) else choice("method", method, ("auto", *METHODS))
+
+
+def resolve(method: str | Method, n: int, dtype: DTypeLike) -> Method:
+    """Return the method to use for n variables, and refuse a matrix that is too large."""
+    method = check_method(method)
+    if isinstance(method, str):
+        method = _auto(n) if method == "auto" else METHODS[method]
+    if method.dense:
+        check_matrix(n, dtype, "use a limited-memory method, 'lbfgs' or 'ms_lbfgs'")
+    return method
+
+
+def check_matrix(n: int, dtype: DTypeLike, cure: str) -> None:
+    """Refuse an n×n matrix that is too large, before anything is allocated."""
+    size = n * n * jnp.dtype(dtype).itemsize
+    if size > LARGEST_MATRIX:
+        raise ValueError(
+            f"a dense {n:,}×{n:,} matrix would need {size / 1e9:,.1f} GB, "
+            f"and the limit is {LARGEST_MATRIX / 1e9:.1f} GB; {cure}"
+        )

@@ -1,0 +1,88 @@
+"""Lee and Sun's sensing data, and the two objectives fitted to it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn import _settings as check
+from jaxqn._settings import Real
+from jaxqn.methods.linalg import dot
+
+DECAYS = {"easy": 10.0, "medium": 20.0, "hard": 30.0}
+
+
+def sensing(
+    key: Array,
+    m: int = 200,
+    n: int = 100,
+    *,
+    regime: str = "high",
+    decay: str | Real = "medium",
+    noise: Real = 10.0,
+    signal: Real = 1.0,
+) -> tuple[Array, Array]:
+    """Draw an ill-conditioned classification problem on the device, and return `(A, b)`.
+
+    A[i, j] = signal·b[i]·z[j] + noise·N[i, j]·c[j], with c[j] = exp(-decay·j / n) for j from 0,
+    z and N standard normal, and b[i] = ±1. Use `jax.vmap` over keys for a batch.
+
+    Args:
+        key: A `jax.random` key.
+        m: The number of samples.
+        n: The number of features.
+        regime: `"high"` signal, or `"low"`, which multiplies z[j] by 1 - c[j].
+        decay: `"easy"`, `"medium"` or `"hard"` for 10, 20 or 30, or a number.
+        noise: The size of the noise.
+        signal: The size of the signal.
+    """
+    m, n = check.whole("m", m, 1), check.whole("n", n, 1)
+    rate = DECAYS[check.choice("decay", decay, DECAYS)] if isinstance(decay, str) else decay
+    label_key, signal_key, noise_key = jax.random.split(key, 3)
+    b = jax.random.rademacher(label_key, (m,), dtype=float)
+    c = jnp.exp(-jnp.asarray(rate, float) * jnp.arange(n, dtype=float) / n)
+    z = signal * jax.random.normal(signal_key, (n,))
+    if check.choice("regime", regime, ("high", "low")) == "low":
+        z *= 1 - c
+    return b[:, None] * z[None, :] + noise * jax.random.normal(noise_key, (m, n)) * c[None, :], b
+
+
+@jax.custom_jvp
+def _softplus(z: Array) -> Array:
+    return jnp.maximum(z, 0) + jnp.log1p(jnp.exp(-jnp.abs(z)))
+
+
+@_softplus.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # One exponential serves the value and the slope. Unlike abs, `where` has the right curvature at 0.
+    (z,), (dz,) = primals, tangents
+    small = jnp.exp(jnp.where(z >= 0, -z, z))
+    return jnp.where(z >= 0, z, 0) + jnp.log1p(small), jnp.where(z >= 0, 1, small) / (1 + small) * dz
+
+
+def _predict(A: Any, x: Array) -> Array:
+    return dot(A, x) if isinstance(A, jax.Array) or not hasattr(A, "todense") else A @ x
+
+
+def _penalized(losses: Array, x: Array, ridge: Real, weights: Array | None) -> Array:
+    mean = jnp.mean(losses) if weights is None else jnp.sum(weights * losses) / jnp.sum(weights)
+    return mean + ridge / 2 * jnp.sum(x * x)
+
+
+def logistic(x: Array, A: Any, b: Array, ridge: Real = 0.0, weights: Array | None = None) -> Array:
+    """Return the weighted mean of log(1 + exp(-b·Ax)), plus ridge/2·‖x‖². No margin overflows it.
+
+    Args:
+        x: The n coefficients.
+        A: The m×n data, dense or from `jax.experimental.sparse`.
+        b: The m labels, each 1 or -1.
+        ridge: The penalty λ.
+        weights: A weight for each sample, or None for equal ones.
+    """
+    return _penalized(_softplus(-b * _predict(A, x)), x, ridge, weights)
+
+
+def least_squares(x: Array, A: Any, b: Array, ridge: Real = 0.0, weights: Array | None = None) -> Array:
+    """Return the weighted mean of (Ax - b)² / 2, plus ridge/2·‖x‖². The arguments are as for `logistic`."""
+    return _penalized(jnp.square(_predict(A, x) - b) / 2, x, ridge, weights)

@@ -1,0 +1,1 @@
+"""Line searches on scalars. Internal: the public names are those of `jaxqn`."""

@@ -1,0 +1,127 @@
+"""The interface of a line search, and the bracket that Wolfe's and Armijo's both keep.
+
+A search sees φ(t) = (f(x + t·d) - f(x)) / |gᵀd|, so φ(0) = 0 and φ'(0) = -1 whatever the
+scale of the objective. It is told of one trial at a time, and names the next.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._settings import Real, record
+from jaxqn.methods.linalg import eps, norm, select
+
+MOST_TRIALS = 50
+
+
+class Trial(NamedTuple):
+    """φ and φ' at a step. The rise is infinite where anything was not finite."""
+
+    step: Array
+    rise: Array
+    slope: Array
+
+
+class Bracket(NamedTuple):
+    """A search in progress. An acceptable step lies between `low` and `high`."""
+
+    step: Array  # the next to try
+    low: Trial
+    high: Trial  # at step 0 until a trial has been too long
+    best: Trial
+    longest: Array
+    trials: Array
+    last: Array  # the search has given up, and is returning to its best trial
+
+
+class Verdict(NamedTuple):
+    """What became of a trial. If neither holds, the search goes on."""
+
+    accepted: Array
+    failed: Array
+
+
+@record
+class LineSearch:
+    """The settings of a line search. Get one from `jaxqn.wolfe`, `jaxqn.armijo` or `jaxqn.fixed_step`."""
+
+    guarded: ClassVar[bool] = True  # whether the solver may restart the model or stop a stalled solve
+
+    def start(self, step: Array, direction: Array) -> Bracket:
+        """Begin a search, at the step that the method proposes."""
+        zero = jnp.zeros_like(step)
+        origin = Trial(zero, zero, zero - 1)
+        longest = jnp.full_like(step, jnp.finfo(step.dtype).max)
+        return Bracket(step, origin, origin, origin, longest, jnp.zeros((), jnp.int32), jnp.array(False))
+
+    def judge(self, bracket: Bracket, trial: Trial, flat: Array, fresh: Array) -> tuple[Bracket, Verdict]:
+        """Take in a trial.
+
+        `flat` says that its value was lost in rounding and the rise is estimated from slopes.
+        `fresh` says that the model knows nothing yet, so the first step was a guess.
+        """
+        raise NotImplementedError
+
+
+@record
+class Bracketing(LineSearch):
+    """A search that lengthens the step until it is too long, and then narrows in."""
+
+    max_step: Real | None
+
+    def classify(self, trial: Trial, flat: Array, fresh: Array) -> tuple[Array, Array]:
+        """Tell whether a trial is too short, and whether it is too long."""
+        raise NotImplementedError
+
+    def interpolate(self, low: Trial, high: Trial) -> Array:
+        """Return the share of the way from `low` to a finite `high` to try next."""
+        raise NotImplementedError
+
+    def start(self, step: Array, direction: Array) -> Bracket:
+        bracket = super().start(step, direction)
+        if self.max_step is None:
+            return bracket
+        longest = jnp.minimum(self.max_step / norm(direction), bracket.longest)
+        return bracket._replace(step=jnp.minimum(step, longest), longest=longest)
+
+    def judge(self, bracket: Bracket, trial: Trial, flat: Array, fresh: Array) -> tuple[Bracket, Verdict]:
+        finite, trials = jnp.isfinite(trial.rise), bracket.trials + 1
+        short, long = self.classify(trial, flat, fresh)
+        long |= ~finite
+        short &= ~long & (trial.step < bracket.longest)
+        accepted = ~short & ~long | bracket.last & finite
+        low, high = select(short, trial, bracket.low), select(long, trial, bracket.high)
+        best = select(~flat & (trial.rise < bracket.best.rise), trial, bracket.best)
+
+        # Each non-finite trial in a row backs off ten times as hard as the one before.
+        retreat = jnp.where(low.step > 0, 0.5, jnp.maximum(0.25 * 0.1 ** bracket.trials.astype(low.step.dtype), 1e-4))
+        share = jnp.where(jnp.isfinite(high.rise), self.interpolate(low, high), retreat)
+        width, closed = high.step - low.step, high.step > 0
+        slow = (bracket.high.step > 0) & (width > 0.66 * (bracket.high.step - bracket.low.step))
+        inside = low.step + jnp.where(slow | jnp.isnan(share), 0.5, share) * width
+        step = jnp.where(closed, inside, jnp.minimum(_extrapolate(bracket.low, trial, trials), bracket.longest))
+
+        # The same slope and no change in value: x + t·d has run out of digits.
+        repeated = flat & (bracket.high.step > 0) & _repeats(trial, bracket)
+        spent = (trials >= MOST_TRIALS) | closed & (width <= 4 * eps(width) * high.step) | repeated
+        failed = ~accepted & (bracket.last | spent & (best.step == 0))
+        bracket = Bracket(jnp.where(spent, best.step, step), low, high, best, bracket.longest, trials, spent)
+        return bracket, Verdict(accepted, failed)
+
+
+def _repeats(trial: Trial, bracket: Bracket) -> Array:
+    return (bracket.low.step > 0) & (trial.slope == bracket.low.slope) | (trial.slope == bracket.high.slope)
+
+
+def _extrapolate(before: Trial, trial: Trial, trials: Array) -> Array:
+    """Go to where the slopes say the minimum is, but at most 10 times as far at first, and then 100."""
+    reach = trial.step + (trial.step - before.step) * trial.slope / (before.slope - trial.slope)
+    most = jnp.where(trials > 1, 100 * trial.step, 10 * trial.step)
+    return jnp.where(trial.slope > before.slope, jnp.clip(reach, 2 * trial.step, most), most)
+
+
+def parabola(low: Trial, high: Trial) -> Array:
+    """Return the share of the way to the minimum of the parabola through two values and the first slope."""
+    fall = -low.slope * (high.step - low.step)
+    return fall / (2 * (high.rise - low.rise + fall))

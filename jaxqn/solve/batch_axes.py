@@ -1,0 +1,60 @@
+"""Reading `in_axes`, as `jax.vmap` does, with errors that name the argument."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxqn.solve.layout import is_number
+
+
+def _name(path: tuple[Any, ...]) -> str:
+    return ("x0" if path[0].idx == 0 else f"args[{path[0].idx - 1}]") + jax.tree_util.keystr(path[1:])
+
+
+def _is_sparse(node: Any) -> bool:
+    return type(node).__module__.startswith("jax.experimental.sparse")
+
+
+def to_front(inputs: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...], list[bool], int]:
+    """Move the batch axes of `(x0, *args)` to the front.
+
+    Returns the inputs, whether each of their numbers is batched, and the size of the batch.
+    """
+    prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+    if isinstance(prefix, tuple) and len(prefix) != len(inputs):
+        raise ValueError(f"in_axes has {len(prefix)} entries, but needs {len(inputs)}: one for x0, and one for each of args")
+    axes: list[Any] = []
+
+    def spread(axis: Any, subtree: Any) -> None:
+        if axis is not None and any(map(_is_sparse, jax.tree.leaves(subtree, is_leaf=_is_sparse))):
+            raise ValueError("a sparse matrix must be shared by the whole batch: give it None in in_axes")
+        axes.extend([axis] * len(jax.tree.leaves(subtree)))
+
+    try:
+        jax.tree.map(spread, prefix, inputs, is_leaf=lambda node: node is None)
+    except ValueError as error:
+        raise ValueError(f"in_axes={in_axes!r} does not fit (x0, *args): {error}") from None
+
+    paths, tree = jax.tree.flatten_with_path(inputs)
+    leaves, batched, sizes = [], [], {}
+    for (path, leaf), axis in zip(paths, axes, strict=True):
+        if is_number(leaf):
+            batched.append(axis is not None)
+            if axis is not None:
+                if isinstance(axis, bool) or not isinstance(axis, int):
+                    raise ValueError(f"in_axes must hold integers or None, not {axis!r}")
+                if not -jnp.ndim(leaf) <= axis < jnp.ndim(leaf):
+                    raise ValueError(
+                        f"{_name(path)} has shape {jnp.shape(leaf)}, so it has no batch axis {axis}. "
+                        "To share it between the problems, give it None in in_axes"
+                    )
+                leaf = jnp.moveaxis(leaf, axis, 0) if axis else leaf
+                sizes[_name(path)] = len(leaf)
+        leaves.append(leaf)
+    if not sizes:
+        raise ValueError("nothing is batched: in_axes must give an axis for x0 or an argument. For one problem, use minimize")
+    if len(set(sizes.values())) > 1:
+        lengths = ", ".join(f"{name} has {size}" for name, size in sizes.items())
+        raise ValueError(f"the batch lengths differ: {lengths}. Give None in in_axes for what the problems share")
+    return tree.unflatten(leaves), batched, next(iter(sizes.values()))

@@ -1,0 +1,153 @@
+"""What a solve returns."""
+
+import collections
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn._settings import PyTree, cast, record, static
+from jaxqn.methods.base import Method, Model
+from jaxqn.methods.registry import check_matrix
+from jaxqn.solve.layout import Layout, as_parameters, split
+from jaxqn.solve.machine import Outcome
+from jaxqn.solve.status import Status
+
+
+@record
+class InverseHessian:
+    """A solve's final model of the inverse Hessian: use `hess_inv @ v` or `hess_inv.todense()`.
+
+    As a matrix it acts on the leaves of x, flattened and joined in order. A complex leaf
+    counts as its real parts followed by its imaginary parts.
+    """
+
+    method: Method
+    model: Model
+    marker: Array  # has the shape of the batch, however that came about
+    layout: Layout = static()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of `todense()`."""
+        return (*self.marker.shape, self.layout.size, self.layout.size)
+
+    def __matmul__(self, v: PyTree) -> PyTree:
+        """Apply the model to a pytree like x, or to a flat vector. A batch takes one for all, or one each."""
+        layout, batch = self.layout, self.marker.shape
+        leaves, skeleton = split(as_parameters(v))
+        flat = not (skeleton.treedef == layout.skeleton.treedef and _fit(leaves, layout.shapes, batch))
+        shapes = ((layout.size,),) if flat else layout.shapes
+        if flat and not (jax.tree_util.treedef_is_leaf(skeleton.treedef) and _fit(leaves, shapes, batch)):
+            raise ValueError(
+                f"hess_inv @ v needs a v shaped like x, or a vector of length {layout.size}, "
+                f"not {jax.tree.map(jnp.shape, v)}"
+            )
+        leaves = [jnp.broadcast_to(leaf, batch + shape) for leaf, shape in zip(leaves, shapes, strict=True)]
+        product = _product(self, leaves, flat)
+        return product[0] if flat else layout.skeleton.fill(product)
+
+    def todense(self) -> Array:
+        """Return the model as an n×n matrix."""
+        check_matrix(self.layout.size, self.layout.dtype, "use hess_inv @ v")
+        return _dense(self)
+
+    def _each(self, function: Callable[..., Any], *args: Any) -> Any:
+        for _ in self.marker.shape:
+            function = jax.vmap(function)
+        return function(cast(self.method, self.layout.dtype), self.model, *args)
+
+    def __repr__(self) -> str:
+        return f"<InverseHessian of {type(self.method).__name__}, n={self.layout.size}>"
+
+
+def _fit(leaves: list[Array], shapes: tuple[tuple[int, ...], ...], batch: tuple[int, ...]) -> bool:
+    return len(leaves) == len(shapes) and all(v.shape in (s, batch + s) for v, s in zip(leaves, shapes, strict=True))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _product(H: InverseHessian, leaves: list[Array], flat: bool) -> list[Array]:
+    def one(method: Method, model: Model, leaves: list[Array]) -> list[Array]:
+        if flat:
+            return [method.apply(model, leaves[0].astype(H.layout.dtype))]
+        return H.layout.unflatten(method.apply(model, H.layout.flatten(leaves)))
+
+    return H._each(one, leaves)
+
+
+@jax.jit
+def _dense(H: InverseHessian) -> Array:
+    identity = jnp.eye(H.layout.size, dtype=H.layout.dtype)
+    return H._each(lambda method, model: jax.vmap(lambda v: method.apply(model, v), out_axes=1)(identity))
+
+
+@record
+class Result:
+    """The end of a solve, with SciPy's field names. In a batch each has a leading axis.
+
+    Attributes:
+        x: The last accepted point, shaped like x0.
+        fun: The value at x.
+        jac: The gradient at x, as `jax.grad` gives it.
+        nit: The number of accepted steps.
+        nfev: The number of evaluations, each of the value and the gradient.
+        status: A `Status` value.
+        hess_inv: The final `InverseHessian`. A batch has None unless it was asked for.
+        aux: The objective's aux at x, or None.
+        history: None, or a dict of arrays whose entry i is for the point after i steps.
+    """
+
+    x: PyTree
+    fun: Array
+    jac: PyTree
+    nit: Array
+    nfev: Array
+    status: Array
+    hess_inv: InverseHessian | None
+    aux: PyTree
+    history: dict[str, Array] | None
+
+    @property
+    def success(self) -> Array:
+        """Whether max|jac| <= gtol at a finite x with a finite value."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def message(self) -> Any:
+        """The status in words, with what to try; for a batch, an array of them. Not available under `jit`."""
+        status = np.asarray(self.status)
+        return np.array([end.message for end in Status], dtype=object)[status - min(Status)]
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, jax.Array | np.ndarray | np.generic) or any(
+            isinstance(leaf, jax.core.Tracer) for leaf in (self.status, self.fun)
+        ):
+            return f"Result(status={self.status!r}, fun={self.fun!r}, ...)"
+        status, nit, nfev = (np.asarray(v) for v in (self.status, self.nit, self.nfev))
+        if status.ndim == 0:
+            with np.printoptions(precision=6, threshold=8):
+                x = str(jax.tree.map(lambda v: np.asarray(v) if isinstance(v, jax.Array) else v, self.x))
+            x = x if len(x) <= 200 else x[:200] + " ..."
+            return f"Result: {self.message}\n  fun={float(self.fun):.6g}, nit={nit}, nfev={nfev}\n  x={x}"
+        counts = collections.Counter(status.ravel().tolist())
+        lines = [f"Result: {counts.pop(int(Status.CONVERGED), 0):,} of {status.size:,} problems converged"]
+        lines += [f"{count:,} {Status(end).name}: {Status(end).message}" for end, count in sorted(counts.items())]
+        if status.size:
+            lines.append(f"nit: mean {nit.mean():.1f}, max {nit.max()}; nfev: mean {nfev.mean():.1f}, max {nfev.max()}")
+        return "\n  ".join(lines)
+
+
+def make_result(layout: Layout, method: Method, outcome: Outcome, spread: bool = False) -> Result:
+    """Put an outcome back into the user's pytrees. `spread` gives a batch's one method the batch's axis."""
+    hess_inv = None
+    if outcome.model is not None:
+        batch = outcome.status.shape
+        if spread:
+            method = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, batch + jnp.shape(leaf)), method)
+        hess_inv = InverseHessian(jax.tree.map(jnp.asarray, method), outcome.model, outcome.nit, layout)
+    x, jac = layout.skeleton.fill(outcome.x), layout.skeleton.fill(outcome.jac)
+    return Result(x, outcome.fun, jac, outcome.nit, outcome.nfev, outcome.status, hess_inv, outcome.aux, outcome.history)

@@ -1,0 +1,36 @@
+"""The ways that a solve can end."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. `result.status` holds these values, and `.message` says what to try."""
+
+    RUNNING = -1
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    PRECISION_LIMIT = 2
+    LINE_SEARCH_FAILED = 3
+    NON_FINITE_START = 4
+    UNBOUNDED = 5
+    DIVERGED = 6
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.RUNNING: "Not finished: call step until state.done.",
+    Status.CONVERGED: "Converged: max|jac| <= gtol.",
+    Status.MAX_ITERATIONS: "Reached the iteration limit. Raise maxiter, or rescale the variables.",
+    Status.PRECISION_LIMIT: "No progress is possible at this precision. Raise gtol, or use float64.",
+    Status.LINE_SEARCH_FAILED: (
+        "The line search failed: values do not fall where the gradient says they should. "
+        "Check that the objective is smooth, deterministic and finite near x, and that any custom gradient is right."
+    ),
+    Status.NON_FINITE_START: "x0, or the value or gradient there, is not finite. Check the start and the data.",
+    Status.UNBOUNDED: "The objective seems to be unbounded below. Check its sign, or add a penalty.",
+    Status.DIVERGED: "A fixed step led to a non-finite point. Shorten the step, or use a line search.",
+}

@@ -1,0 +1,77 @@
+"""What a solve remembers in order to tell rounding from progress, and to name its end."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.methods.base import Pair
+from jaxqn.methods.linalg import eps
+from jaxqn.solve.line import Point, Probe
+
+_PATIENCE = 20  # steps without progress, and a third of all steps so far on top
+_FAILURE_COST = 5  # of that patience
+
+
+class Watch(NamedTuple):
+    """Records of the solve so far."""
+
+    first_f: Array  # |f(x0)|
+    magnitude: Array  # the largest of 1, |f(x0)| and max|g(x0)|
+    best_f: Array
+    best_largest: Array  # the least max|g| since f last fell
+    idle: Array
+    recent_fall: Array
+    widened: Array  # a search has failed
+    contradicted: Array  # in this search; see `Probe`
+    sank: Array  # a trial gave minus infinity
+
+    @classmethod
+    def begin(cls, start: Point) -> "Watch":
+        """Return the records at the start."""
+        first_f, no = jnp.abs(start.f), jnp.array(False)
+        magnitude = jnp.maximum(jnp.maximum(first_f, start.largest.astype(first_f.dtype)), 1)
+        zero = jnp.zeros_like(start.largest)
+        return cls(first_f, magnitude, start.f, start.largest, jnp.zeros((), jnp.int32), zero, no, no, no)
+
+    def noise(self, here: Point, unit: float) -> Array:
+        """Return the rounding error to expect in f.
+
+        A small f may be the difference of large terms. Once a search has failed, those are
+        taken to be as large as f was at the start.
+        """
+        size = jnp.maximum(jnp.abs(here.f), jnp.where(self.widened, self.first_f, 0))
+        return (unit * size).astype(here.x.dtype)
+
+    def after(
+        self, here: Point, there: Point, trial: Probe, pair: Pair, accepted: Array, failed: Array, unit: float
+    ) -> "Watch":
+        """Take in a pass. Progress is a lower value, beyond rounding, or a smaller gradient."""
+        fell = here.f < self.best_f - unit * jnp.abs(self.best_f)
+        progress = fell | (here.largest < self.best_largest)
+        cost = accepted.astype(jnp.int32) + _FAILURE_COST * failed.astype(jnp.int32)
+        return self._replace(
+            best_f=jnp.where(fell, here.f, self.best_f),
+            best_largest=jnp.where(progress, here.largest, self.best_largest),
+            idle=jnp.where(progress, 0, self.idle + cost),
+            recent_fall=jnp.where(pair.ok, pair.size * pair.size, self.recent_fall),
+            widened=self.widened | failed,
+            contradicted=self.contradicted | trial.contradicted,
+            sank=(self.sank | (there.f == -jnp.inf)) & ~(accepted & (there.largest < self.best_largest)),
+        )
+
+    def turned(self, now: Array) -> "Watch":
+        """Begin a new search if `now`."""
+        return self._replace(contradicted=self.contradicted & ~now)
+
+    def stalled(self, nit: Array) -> Array:
+        """Tell whether progress has stopped for good."""
+        return self.idle >= _PATIENCE + nit // 3
+
+    def bottomless(self, point: Point) -> Array:
+        """Tell whether f is so far below its start that there can hardly be a minimum."""
+        return point.f / (1e30 if point.x.dtype == jnp.float64 else 1e20) < -self.magnitude
+
+    def sinking(self, point: Point) -> Array:
+        """Tell whether a solve that is stuck ran out of range, and not out of precision."""
+        return self.sank | (point.f * eps(point.x) < -self.magnitude)
