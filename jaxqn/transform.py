@@ -99,7 +99,7 @@ def _search(
     def trial(carry: _Search) -> _Search:
         # The step is rounded before it is added, as optax.apply_updates will find it.
         x = layout.rounded(here.x + layout.rounded(-carry.line.bracket.step * line.Hg))
-        there = evaluate(x)
+        there = evaluate(x).checked(here)
         there = there._replace(f=there.f.astype(here.f.dtype))
         seen = probe(search, carry.line, here, there, noise)
         ahead = line._replace(bracket=seen.bracket)
@@ -173,6 +173,7 @@ def optimizer(
         # Earlier links of a chain may have changed `updates`, so it cannot stand in for `grad`.
         given = value is not None and grad is not None
         here = Point.at(layout, x, jnp.asarray(value), _flat(layout, grad, gradient=True)) if given else evaluate(x)
+        here = here.checked(here)
         aimed, cold = _flat(layout, updates, gradient=True), state.recent_fall == 0
         model, line = aim(
             chosen,

@@ -225,7 +225,7 @@ def almost_multisecant(
     min_angle: Real | None = None,
     initial_scale: Real | None = None,
 ) -> Method:
-    """Lee and Sun's method: a multisecant update, made symmetric, plus μ·I to keep it definite.
+    """Lee and Sun's almost multisecant method: a block update, made symmetric, plus μ·I.
 
     Args:
         update: `"bfgs"`, `"dfp"`, `"psb"` or `"broyden"`.

@@ -160,7 +160,7 @@ class WindowRule:
             return (volume >= self.eps_s) & (self.eps_y * trace * trace_inv <= 1)
 
         # Lower bounds on K[0, 0] and Tr K⁻¹ rule most windows out without a square root.
-        raw = inverses / weights
+        raw = inverses / weights[None]
         size_inv = jnp.linalg.norm(raw, axis=(1, 2))
         hopeful = passes(
             volume,

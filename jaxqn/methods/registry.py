@@ -1,6 +1,6 @@
 """The methods by name, and the choice behind `"auto"`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import MappingProxyType
 
 import jax.numpy as jnp
@@ -16,32 +16,41 @@ from jaxqn.methods.multisecant import ms_bfgs, ms_lbfgs
 from jaxqn.methods.sqn import sqn
 from jaxqn.methods.weighted import weighted_secant
 
+FACTORIES: Mapping[str, Callable[..., Method]] = {
+    factory.__name__: factory
+    for factory in (
+        bfgs,
+        dfp,
+        psb,
+        broyden,
+        sqn,
+        lbfgs,
+        ms_bfgs,
+        ms_lbfgs,
+        almost_multisecant,
+        weighted_secant,
+    )
+}
+
+# The names in Gill and Runnoe's report, each a form, a scaling and a secant.
+_REPORT = {
+    "bfgsH": ("hessian", "none", "plain"),
+    "bfgsM": ("inverse", "none", "plain"),
+    "bfgsR": ("cholesky", "none", "plain"),
+    "bfgsZ": ("conjugate", "none", "plain"),
+    "bfgsHS": ("hessian", "self", "plain"),
+    "bfgsMS": ("inverse", "self", "plain"),
+    "bfgsRS": ("cholesky", "self", "plain"),
+    "bfgsZS": ("conjugate", "self", "plain"),
+    "bfgsY": ("hessian", "none", "yuan"),
+    "bfgsN": ("inverse", "none", "andrei"),
+    "bfgsI": ("inverse", "none", "zhang"),
+}
+
 METHODS: Mapping[str, Method] = MappingProxyType(
-    {
-        "bfgs": bfgs(),
-        "dfp": dfp(),
-        "psb": psb(),
-        "broyden": broyden(),
-        "sqn": sqn(),
-        "lbfgs": lbfgs(),
-        "ms_bfgs": ms_bfgs(),
-        "ms_lbfgs": ms_lbfgs(),
-        "almost_multisecant": almost_multisecant(),
-        "weighted_secant": weighted_secant(),
-        # The names in Gill and Runnoe's report.
-        "bfgsH": bfgs("hessian"),
-        "bfgsM": bfgs("inverse"),
-        "bfgsR": bfgs("cholesky"),
-        "bfgsZ": bfgs("conjugate"),
-        "bfgsHS": bfgs("hessian", "self"),
-        "bfgsMS": bfgs("inverse", "self"),
-        "bfgsRS": bfgs("cholesky", "self"),
-        "bfgsZS": bfgs("conjugate", "self"),
-        "bfgsY": bfgs("hessian", secant="yuan"),
-        "bfgsN": bfgs("inverse", secant="andrei"),
-        "bfgsI": bfgs("inverse", secant="zhang"),
-    }
+    {name: factory() for name, factory in FACTORIES.items()} | {name: bfgs(*parts) for name, parts in _REPORT.items()}
 )
+"""Each factory's default under its own name, and the eleven variants of Gill and Runnoe."""
 
 DENSE_UP_TO = 200
 LARGEST_MATRIX = 4 * 2**30  # bytes
@@ -49,6 +58,13 @@ LARGEST_MATRIX = 4 * 2**30  # bytes
 
 def _auto(n: int) -> Method:
     return bfgs(scaling="limited") if n <= DENSE_UP_TO else lbfgs()
+
+
+def describe(name: str) -> str:
+    """Return a line about a name in `METHODS`."""
+    if name in _REPORT:
+        return "Gill and Runnoe's bfgs(form={!r}, scaling={!r}, secant={!r})".format(*_REPORT[name])
+    return (FACTORIES[name].__doc__ or "").splitlines()[0].split(":")[0].rstrip(".")
 
 
 def check_method(method: str | Method) -> str | Method:

@@ -91,9 +91,9 @@ def weighted_secant(
     *,
     initial_scale: Real | None = None,
 ) -> Method:
-    """The least change to the model, with a penalty of ω/2·‖B·s - y‖² for each recent pair.
+    """Gratton, Malmedy and Toint's weighted secants: least change, plus ω/2·‖B·s - y‖² for each pair.
 
-    From Gratton, Malmedy and Toint. Large weights give the block update, and zero
+    Large weights give the block update, and zero
     weights leave the model as it is.
 
     Args:

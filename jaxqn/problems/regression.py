@@ -61,7 +61,8 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return jnp.where(z >= 0, z, 0) + jnp.log1p(small), jnp.where(z >= 0, 1, small) / (1 + small) * dz
 
 
-def _predict(A: Any, x: Array) -> Array:
+def predict(A: Any, x: Array) -> Array:
+    """Return A·x, for dense or sparse A."""
     return dot(A, x) if isinstance(A, jax.Array) or not hasattr(A, "todense") else A @ x
 
 
@@ -80,9 +81,9 @@ def logistic(x: Array, A: Any, b: Array, ridge: Real = 0.0, weights: Array | Non
         ridge: The penalty λ.
         weights: A weight for each sample, or None for equal ones.
     """
-    return _penalized(_softplus(-b * _predict(A, x)), x, ridge, weights)
+    return _penalized(_softplus(-b * predict(A, x)), x, ridge, weights)
 
 
 def least_squares(x: Array, A: Any, b: Array, ridge: Real = 0.0, weights: Array | None = None) -> Array:
     """Return the weighted mean of (Ax - b)² / 2, plus ridge/2·‖x‖². The arguments are as for `logistic`."""
-    return _penalized(jnp.square(_predict(A, x) - b) / 2, x, ridge, weights)
+    return _penalized(jnp.square(predict(A, x) - b) / 2, x, ridge, weights)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._settings import Real, record
+from jaxqn.methods.fusion import settled
 from jaxqn.methods.linalg import eps, norm, select
 
 MOST_TRIALS = 50
@@ -29,7 +30,8 @@ class Bracket(NamedTuple):
     step: Array  # the next to try
     low: Trial
     high: Trial  # at step 0 until a trial has been too long
-    best: Trial
+    best_step: Array
+    best_rise: Array
     longest: Array
     trials: Array
     last: Array  # the search has given up, and is returning to its best trial
@@ -53,7 +55,7 @@ class LineSearch:
         zero = jnp.zeros_like(step)
         origin = Trial(zero, zero, zero - 1)
         longest = jnp.full_like(step, jnp.finfo(step.dtype).max)
-        return Bracket(step, origin, origin, origin, longest, jnp.zeros((), jnp.int32), jnp.array(False))
+        return Bracket(step, origin, origin, zero, zero, longest, jnp.zeros((), jnp.int32), jnp.array(False))
 
     def judge(self, bracket: Bracket, trial: Trial, flat: Array, fresh: Array) -> tuple[Bracket, Verdict]:
         """Take in a trial.
@@ -91,22 +93,24 @@ class Bracketing(LineSearch):
         long |= ~finite
         short &= ~long & (trial.step < bracket.longest)
         accepted = ~short & ~long | bracket.last & finite
+        better = ~flat & (trial.rise < bracket.best_rise)
+        # The same slope and no change in value: x + t·d has run out of digits.
+        repeated = flat & (bracket.high.step > 0) & _repeats(trial, bracket)
+        short, long, accepted, better, repeated = settled((short, long, accepted, better, repeated))
         low, high = select(short, trial, bracket.low), select(long, trial, bracket.high)
-        best = select(~flat & (trial.rise < bracket.best.rise), trial, bracket.best)
+        best_step, best_rise = select(better, (trial.step, trial.rise), (bracket.best_step, bracket.best_rise))
 
-        # Each non-finite trial in a row backs off ten times as hard as the one before.
-        retreat = jnp.where(low.step > 0, 0.5, jnp.maximum(0.25 * 0.1 ** bracket.trials.astype(low.step.dtype), 1e-4))
+        # From a non-finite trial, back off harder the longer that goes on.
+        retreat = jnp.where(low.step > 0, 0.5, 0.25 / trials.astype(low.step.dtype) ** 3)
         share = jnp.where(jnp.isfinite(high.rise), self.interpolate(low, high), retreat)
         width, closed = high.step - low.step, high.step > 0
         slow = (bracket.high.step > 0) & (width > 0.66 * (bracket.high.step - bracket.low.step))
         inside = low.step + jnp.where(slow | jnp.isnan(share), 0.5, share) * width
         step = jnp.where(closed, inside, jnp.minimum(_extrapolate(bracket.low, trial, trials), bracket.longest))
 
-        # The same slope and no change in value: x + t·d has run out of digits.
-        repeated = flat & (bracket.high.step > 0) & _repeats(trial, bracket)
         spent = (trials >= MOST_TRIALS) | closed & (width <= 4 * eps(width) * high.step) | repeated
-        failed = ~accepted & (bracket.last | spent & (best.step == 0))
-        bracket = Bracket(jnp.where(spent, best.step, step), low, high, best, bracket.longest, trials, spent)
+        failed = ~accepted & (bracket.last | spent & (best_step == 0))
+        bracket = Bracket(jnp.where(spent, best_step, step), low, high, best_step, best_rise, bracket.longest, trials, spent)
         return bracket, Verdict(accepted, failed)
 
 

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqn._settings import PyTree
 from jaxqn.methods.base import Method, Model, Pair, make_pair
+from jaxqn.methods.fusion import settled
 from jaxqn.methods.linalg import dot, norm, tiny
 from jaxqn.searches.base import Bracket, LineSearch, Trial, Verdict
 from jaxqn.solve.layout import Layout
@@ -20,15 +21,22 @@ class Point(NamedTuple):
     x: Array
     f: Array
     g: Array
-    largest: Array  # max|g|, or infinity unless x, f and g are all finite
+    largest: Array  # max|g|
     aux: PyTree
 
     @classmethod
     def at(cls, layout: Layout, x: Array, f: Array, g: Array, aux: PyTree = None) -> "Point":
         """Make a point. The value keeps its precision if it has more than x."""
         f = f if f.dtype == jnp.float64 else f.astype(x.dtype)
-        largest = jnp.max(jnp.where(jnp.isfinite(x) & jnp.isfinite(g), layout.magnitudes(g), jnp.inf))
-        return cls(x, f, g, jnp.where(jnp.isfinite(f), largest, jnp.inf), aux)
+        return cls(x, f, g, jnp.max(layout.magnitudes(g)), aux)
+
+    def checked(self, before: "Point") -> "Point":
+        """Make `largest` infinite unless x, f and g are all finite.
+
+        sᵀy from the point `before` tells, and costs nothing: the update needs it anyway.
+        """
+        finite = jnp.isfinite(self.f) & jnp.isfinite(dot(self.x - before.x, self.g - before.g))
+        return self._replace(largest=jnp.where(finite, self.largest, jnp.inf))
 
 
 class Line(NamedTuple):
@@ -85,8 +93,9 @@ def aim(
     starts from H = I and never restarts, unless `careful`. Nothing is reset unless `moving`.
     """
     guarded = search.guarded or careful
-    fall, length = dot(here.g, Hg), norm(here.g, here.largest)
-    fresh = moving & (cold | (failed | ~_descends(fall) if guarded else False))
+    fall = dot(here.g, Hg)
+    fresh = settled(moving & (cold | (failed | ~_descends(fall) if guarded else False)))
+    length = lax.cond(fresh, lambda: norm(here.g, here.largest), lambda: here.largest)
     unit = 1 / jnp.maximum(length, tiny(length)) if guarded else jnp.ones_like(length)
     scale = unit if method.initial_scale is None else jnp.asarray(method.initial_scale)
     if guarded:

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxqn._settings import PyTree, cast
 from jaxqn.methods.base import Method, Model
+from jaxqn.methods.fusion import settled
 from jaxqn.methods.linalg import select
 from jaxqn.searches.base import LineSearch
 from jaxqn.solve.layout import Layout
@@ -98,9 +99,12 @@ class Machine:
         return State(here, line, model, Watch.begin(here), count + int(Status.RUNNING), count, count, history)
 
     def load(self, state: State, problem: Problem, now: Array) -> State:
-        """Begin another problem if `now`. A cold model is left for the first pass to reset."""
+        """Begin another problem if `now`. Its first pass overwrites whatever is not set here."""
         blank = self.blank(problem)
-        return select(now, blank._replace(model=state.model) if problem.model is None else blank, state)
+        line = state.line._replace(Hg=blank.line.Hg, bracket=state.line.bracket._replace(step=blank.line.bracket.step))
+        model = state.model if problem.model is None else blank.model
+        loaded = blank._replace(line=line, model=model, watch=state.watch)
+        return select(now, loaded, state)
 
     def step(self, state: State, problem: Problem) -> State:
         """Evaluate the objective once, and move on from what it gave."""
@@ -109,16 +113,16 @@ class Machine:
         running, starting = status == int(Status.RUNNING), nfev == 0
         searching = running & ~starting
 
-        there = self.objective.evaluate(line.trial_point(layout, here.x), problem.data)
+        there = self.objective.evaluate(line.trial_point(layout, here.x), problem.data).checked(here)
         unit = ROUNDING_UNITS * self.objective.eps
         trial = probe(search, line, here, there, watch.noise(here, unit))
         # A point that ends the solve needs no curvature condition.
         final = trial.descended & ((there.largest <= gtol) | watch.bottomless(there))
         accepted = searching & (trial.verdict.accepted | final)
         failed = searching & trial.verdict.failed & ~accepted
+        accepted, failed, moved, searching = settled((accepted, failed, accepted | running & starting, searching))
 
         pair = secant_pair(here, there, -line.bracket.step * here.g, trial.excess, accepted)
-        moved = accepted | running & starting
         here = select(moved, there, here)
         model, Hg = method.advance(model, pair, here.g, line.Hg)
         nit, nfev = nit + accepted.astype(jnp.int32), nfev + running.astype(jnp.int32)
@@ -145,7 +149,7 @@ class Machine:
             history = {k: v.at[nit].set(jnp.where(moved, entry[k], v[nit])) for k, v in history.items()}
 
         cold = starting & (problem.model is None)
-        turning = (moved | failed) & ((status == int(Status.RUNNING)) | cold)
+        turning = settled((moved | failed) & ((status == int(Status.RUNNING)) | cold))
         model, ahead = aim(
             method, search, model, here, Hg, cold=cold, failed=failed, moving=turning, recent_fall=watch.recent_fall
         )

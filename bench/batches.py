@@ -1,0 +1,143 @@
+"""The three batched workloads against the fastest peer.
+
+A survey finds that peer, each run in a process that can be stopped. Then it races our default,
+on all cores and on one.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import threading
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+import jaxqn
+from bench import peers
+from bench.common import OUT, race, row, seconds, table, target
+from bench.workloads import GTOL, MAXITER, WORKLOADS, Workload
+
+TARGETS = {"sensing": 2, "path": 6, "multistart": 4}
+LIMIT = 60.0  # seconds for one run of a peer; less once a faster peer is known
+ENOUGH = 0.95  # the share that a peer must solve to count
+
+
+def ours(workload: Workload, **options: Any) -> jaxqn.Result:
+    options = {"gtol": GTOL, "maxiter": MAXITER} | options
+    return jaxqn.minimize_batch(workload.fun, workload.x0, workload.args, in_axes=workload.in_axes, **options)
+
+
+def _floor(name: str, workload: Workload, evaluations: int) -> Any:
+    """Return a run of as many evaluations with no optimizer, in chunks as small as our lanes."""
+    inputs, axes = (workload.x0, *workload.args), workload.in_axes
+
+    @jax.jit
+    def run(*inputs):
+        def one(own):
+            supply = iter(own)
+            x0, *args = (shared if axis is None else next(supply) for shared, axis in zip(inputs, axes, strict=True))
+
+            def evaluate(_, carry):
+                value, g = jax.value_and_grad(workload.fun)(carry[0], *args)
+                return carry[0] - 1e-4 * g, carry[1] + value
+
+            return lax.fori_loop(0, evaluations, evaluate, (x0, jnp.zeros(())))
+
+        own = [value for value, axis in zip(inputs, axes, strict=True) if axis == 0]
+        return lax.map(one, own, batch_size={"sensing": None, "path": 20, "multistart": 128}[name])
+
+    return lambda: run(*inputs)
+
+
+def _survey(name: str, first: int, best: float) -> None:
+    """Time the candidates from `first` on. A run that is past its limit ends this process."""
+    workload = WORKLOADS[name]()
+    for peer, arrangement in peers.candidates(name)[first:]:
+        run, limit, x = peers.prepare(name, workload, peer, arrangement), min(LIMIT, 1.3 * best), []
+        watchdog = threading.Timer(limit, os._exit, (0,))
+        watchdog.start()
+        taken = seconds(lambda run=run, x=x: x.append(run()) or x)
+        watchdog.cancel()
+        solved = workload.share_solved(x[0])
+        best = min(best, taken) if solved >= ENOUGH else best
+        print("RESULT", json.dumps([taken, solved]), flush=True)
+
+
+def _duel(name: str, peer: str, arrangement: str) -> None:
+    workload = WORKLOADS[name]()
+    result = ours(workload)
+    evaluations = float(result.nfev.mean())
+    runs = lambda: ours(workload), peers.prepare(name, workload, peer, arrangement), _floor(name, workload, round(evaluations))  # noqa: E731
+    print("RESULT", json.dumps([*race(*runs), evaluations, workload.share_solved(result.x)]))
+
+
+def _child(*arguments: Any, pinned: bool = False) -> list[Any]:
+    pin = (lambda: os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})) if pinned else None
+    command = [sys.executable, "-W", "ignore", "-m", "bench.batches", json.dumps(arguments)]
+    env = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    out = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, preexec_fn=pin, env=env).stdout
+    return [json.loads(line[7:]) for line in out.splitlines() if line.startswith("RESULT ")]
+
+
+def survey() -> None:
+    """Find each workload's fastest peer, and keep its name for `duels`."""
+    table("Peers, one run each", "workload", "peer", "arrangement", "seconds", "solved")
+    winners = {}
+    for name in WORKLOADS:
+        candidates, done, best = peers.candidates(name), 0, float("inf")
+        while done < len(candidates):
+            for taken, solved in _child("survey", name, done, best):
+                row(name, *candidates[done], taken, f"{solved:.1%}")
+                if solved >= ENOUGH and taken < best:
+                    best, winners[name] = taken, candidates[done]
+                done += 1
+            if done < len(candidates):
+                row(name, *candidates[done], f"over {min(LIMIT, 1.3 * best):.3g}", "")
+                done += 1
+    (OUT / "fastest_peers.json").write_text(json.dumps(winners))
+
+
+def duels() -> None:
+    """Race the default method against the fastest peers of the last survey."""
+    if not (OUT / "fastest_peers.json").exists():
+        survey()
+    winners, measured = json.loads((OUT / "fastest_peers.json").read_text()), {}
+    columns = ("workload", "cores", "fastest peer", "its s", "our s", "ratio", "evaluations", "our time / floor", "solved")
+    table("Against the fastest peer", *columns)
+    for name, (peer, arrangement) in winners.items():
+        for pinned in (False, True) if hasattr(os, "sched_setaffinity") else (False,):
+            mine, theirs, floor, evaluations, solved = _child("duel", name, peer, arrangement, pinned=pinned)[0]
+            cores = "one" if pinned else "all"
+            row(name, cores, f"{peer}, {arrangement}", theirs, mine, theirs / mine, evaluations, mine / floor, f"{solved:.1%}")
+            measured[name, cores] = mine, theirs, solved
+    for name in winners:
+        mine, theirs, solved = measured[name, "all"]
+        target(f"{name}, times faster", theirs / mine, least=TARGETS[name])
+        target(f"{name}, share solved", solved, least=1)
+    _draw({name: (*measured[name, "all"][:2], winners[name][0]) for name in winners})
+
+
+def _draw(times: dict[str, tuple[float, float, str]]) -> None:
+    from matplotlib.figure import Figure
+
+    from bench.common import save
+
+    figure = Figure(figsize=(7.5, 2.9), layout="constrained")
+    ax = figure.add_subplot()
+    for i, (mine, theirs, peer) in enumerate(times.values()):
+        ax.bar_label(ax.barh(i - 0.2, mine, 0.38, color="C0"), [f"jaxqn, {theirs / mine:.1f}× faster"], padding=4)
+        ax.bar_label(ax.barh(i + 0.2, theirs, 0.38, color="0.7"), [peer], padding=4)
+    ax.set_yticks(range(len(times)), list(times))
+    ax.set(xlabel="seconds for the whole batch", xlim=(0, 1.35 * max(t[1] for t in times.values())))
+    ax.invert_yaxis()
+    ax.spines[["top", "right"]].set_visible(False)
+    save(figure, "speed.png")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    job, *arguments = json.loads(sys.argv[1])
+    {"survey": _survey, "duel": _duel}[job](*arguments)

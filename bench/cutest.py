@@ -1,0 +1,212 @@
+"""The unconstrained CUTEst problems of sif2jax, under Gubarev's stopping rule (47).
+
+Compiling every method for every problem would take hours, so the solver is stepped from Python
+and handed each value and gradient. Problems are padded with idle variables to a few sizes, which
+changes no iterate. Only evaluations are compared here, never times.
+"""
+
+import functools
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pandas as pd
+import scipy.optimize
+from jax.flatten_util import ravel_pytree
+
+import jaxqn
+from bench.common import row, table, target
+from jaxqn.methods.registry import resolve
+
+BUDGET = 3000
+SIZES = (8, 32, 128, 256, 512, 1024, 3072, 5120, 10000)
+EXCLUDED = {  # by Gubarev, section 5.2
+    *("AKIVA", "INDEF", "PARKCH", "STRATEC", "FLETCBV2", "DANWOODLS", "RAT43LS", "FLETCBV3", "FLETCHBV", "MEYER3"),
+    *("MGH10LS", "PENALTY2", "BA_L16LS", "BA_L21LS", "BA_L49LS", "BA_L52LS", "BA_L73LS"),
+}
+
+
+class Problem(NamedTuple):
+    name: str
+    x0: np.ndarray
+    evaluate: Callable[[np.ndarray], tuple[jax.Array, jax.Array]]
+
+
+def tolerance(g0: np.ndarray) -> float:
+    """Gubarev's (47)."""
+    return min(max(1e-8 * max(1, np.abs(g0).max()), 1e-4), 1)
+
+
+@functools.cache
+def problems() -> list[Problem]:
+    import sif2jax
+
+    found = {}
+    for problem in sif2jax.unconstrained_minimisation_problems:
+        x0, unravel = ravel_pytree(problem.y0)
+        if 4 <= len(x0) <= 10_000 and problem.name not in EXCLUDED:
+            evaluate = jax.jit(jax.value_and_grad(lambda x, p=problem, unravel=unravel: p.objective(unravel(x), p.args)))
+            found[problem.name] = Problem(problem.name, np.asarray(x0, float), evaluate)
+    return list(found.values())
+
+
+def moved(problem: Problem, seed: int) -> Problem:
+    """Return the problem from one of Gubarev's random starts. Seed 0 is the standard start."""
+    shift = np.random.default_rng([seed, *problem.name.encode()]).uniform(-0.5, 0.5, len(problem.x0))
+    return problem._replace(x0=problem.x0 + shift * np.maximum(1, np.abs(problem.x0))) if seed else problem
+
+
+class Finished(Exception):
+    pass
+
+
+class Counter:
+    """Evaluates for a solver, and stops it by one rule for all: a small gradient at a best point, or the budget."""
+
+    def __init__(self, problem: Problem, budget: int, gtol: float | None) -> None:
+        self.problem, self.budget, self.gtol, self.values, self.least, self.solved = problem, budget, gtol, [], np.inf, False
+
+    def __call__(self, x: Any) -> tuple[float, np.ndarray]:
+        f, g = map(np.asarray, self.problem.evaluate(np.asarray(x)))
+        self.gtol = self.gtol or tolerance(g)
+        self.values.append(float(f))
+        self.least = np.fmin(self.least, f)
+        self.solved = bool(np.abs(g).max() <= self.gtol and f <= self.least + 1e-8 * max(1, abs(self.least)))
+        if self.solved or len(self.values) >= self.budget:
+            raise Finished
+        return float(f), g
+
+
+def _given(x: jax.Array, f: jax.Array, g: jax.Array) -> jax.Array:
+    """An objective whose value and gradient are whatever it is told."""
+    return f + g @ (x - jax.lax.stop_gradient(x))
+
+
+@jax.jit
+def _step(search: Any, state: Any, f: jax.Array, g: jax.Array) -> tuple[Any, jax.Array, jax.Array]:
+    state = jaxqn.solver(_given, line_search=search, gtol=0, maxiter=10**6).step(state, f, g)
+    return state, state.inner.line.trial_point(state.layout, state.inner.here.x), state.done
+
+
+@jax.jit
+def _begin(method: Any, search: Any, x: jax.Array, f: jax.Array, g: jax.Array) -> tuple[Any, jax.Array, jax.Array]:
+    state = jaxqn.solver(_given, method, search, gtol=0, maxiter=10**6).init(x, f, g)
+    return state, state.inner.line.trial_point(state.layout, state.inner.here.x), state.done
+
+
+def ours(method: Any, search: Any = None) -> Callable[[Counter, np.ndarray], None]:
+    def run(evaluate: Counter, x0: np.ndarray) -> None:
+        n = len(x0)
+        padding = np.zeros(next(size for size in SIZES if size >= n) - n)
+
+        def at(x: Any) -> tuple[np.ndarray, np.ndarray]:
+            f, g = evaluate(np.asarray(x)[:n])
+            return np.float64(f), np.concatenate([g, padding])
+
+        state, x, done = _begin(resolve(method, n, float), search, np.concatenate([x0, padding]), *at(x0))
+        while not done:
+            state, x, done = _step(search, state, *at(x))
+
+    return run
+
+
+def scipy_lbfgsb(evaluate: Counter, x0: np.ndarray) -> None:
+    options = {"maxcor": 8, "ftol": 0, "gtol": 0, "maxfun": 10**6, "maxiter": 10**6}
+    scipy.optimize.minimize(evaluate, x0, jac=True, method="L-BFGS-B", options=options)
+
+
+_current: list[Any] = []
+
+
+def _from_host(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        f, g = (0.0, 0 * np.asarray(x)) if _current[1:] else _current[0](x)
+    except Finished:
+        _current.append("finished")
+        return _from_host(x)
+    return np.float64(f), g
+
+
+@jax.custom_jvp
+def _hosted(x: jax.Array) -> jax.Array:
+    return jax.pure_callback(_from_host, (x[0], x), x)[0]
+
+
+@_hosted.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    f, g = jax.pure_callback(_from_host, (primals[0][0], primals[0]), primals[0])
+    return f, g @ tangents[0]
+
+
+@jax.jit
+def _optax_step(x: jax.Array, state: Any) -> tuple[jax.Array, Any]:
+    value, grad = optax.value_and_grad_from_state(_hosted)(x, state=state)
+    updates, state = optax.lbfgs(memory_size=8).update(grad, state, x, value=value, grad=grad, value_fn=_hosted)
+    return x + updates, state
+
+
+def optax_lbfgs(evaluate: Counter, x0: np.ndarray) -> None:
+    n = len(x0)
+    padding = np.zeros(next(size for size in SIZES if size >= n) - n)
+
+    def at(x: np.ndarray) -> tuple[float, np.ndarray]:
+        f, g = evaluate(np.asarray(x)[:n])
+        return f, np.concatenate([g, padding])
+
+    _current[:] = [at]
+    x = jnp.concatenate([x0, padding])
+    state = optax.lbfgs(memory_size=8).init(x)
+    while not _current[1:]:
+        x, state = jax.block_until_ready(_optax_step(x, state))
+
+
+def run(
+    contenders: dict[str, Any], chosen: Iterable[Problem], budget: int = BUDGET, gtol: float | None = None
+) -> pd.DataFrame:
+    """Return a table like a sweep's, in which a history has an entry for every evaluation."""
+    rows, chosen = [], list(chosen)
+    for label, solve in contenders.items():
+        for number, problem in enumerate(chosen):
+            counter = Counter(problem, budget, gtol)
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    solve(counter, problem.x0)
+            except Finished:
+                pass
+            count = len(counter.values)
+            history = np.fmin.accumulate(counter.values), np.arange(1, count + 1)
+            rows.append((problem.name, number, label, len(problem.x0), counter.solved, count, counter.least, *history))
+        _step.clear_cache()
+        _begin.clear_cache()
+    columns = ["problem", "instance", "method", "n", "success", "nfev", "fun", "history_fun", "history_nfev"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def against(results: pd.DataFrame, label: str, baseline: str) -> tuple[int, float]:
+    """Return the number solved, and the geometric mean of evaluations over the baseline's where both reach one value."""
+    mine, base = (results[results["method"] == name].set_index("instance") for name in (label, baseline))
+    same = (mine["fun"] - base["fun"]).abs() <= 1e-2 * np.maximum(np.maximum(mine["fun"], base["fun"]).abs(), 1)  # (49)
+    both = mine["success"] & base["success"] & same
+    return int(mine["success"].sum()), float(np.exp(np.log(mine["nfev"][both] / base["nfev"][both]).mean()))
+
+
+def compare(title: str, results: pd.DataFrame, baseline: str = "L-BFGS-B") -> None:
+    table(f"{title}: {results['instance'].nunique()} problems", "method", "solved", f"evaluations over {baseline}'s")
+    for label in results["method"].unique():
+        row(label, *against(results, label, baseline))
+
+
+def default() -> None:
+    """The default method against SciPy and optax, from the standard starts and from random ones."""
+    contenders = {"L-BFGS-B": scipy_lbfgsb, "optax": optax_lbfgs, "auto": ours("auto")}
+    results = run(contenders, problems())
+    compare("CUTEst", results)
+    solved, ratio = against(results, "auto", "L-BFGS-B")
+    target("cutest, solved", solved, least=max(against(results, peer, "L-BFGS-B")[0] for peer in ("L-BFGS-B", "optax")))
+    target("cutest, evaluations over L-BFGS-B's", ratio, most=0.8)
+    del contenders["optax"]
+    compare("CUTEst from random starts", run(contenders, [moved(problem, 1) for problem in problems()]))

@@ -1,0 +1,111 @@
+"""Other libraries, each with our stopping rule, and the ways to arrange them over a batch."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+
+from bench.workloads import GTOL, MAXITER, Workload
+
+Objective = Callable[[jax.Array], jax.Array]
+
+
+def optax_lbfgs(f: Objective, x0: jax.Array, gtol: float = GTOL, maxiter: int = MAXITER) -> jax.Array:
+    opt, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(f)
+
+    def step(carry):
+        x, state = carry
+        value, grad = value_and_grad(x, state=state)
+        updates, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=f)
+        return optax.apply_updates(x, updates), state
+
+    def going(carry):
+        count, grad = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
+        return (count == 0) | (count < maxiter) & (jnp.max(jnp.abs(grad)) > gtol)
+
+    return lax.while_loop(going, step, (x0, opt.init(x0)))[0]
+
+
+def _optimistix(name: str, f: Objective, x0: jax.Array) -> jax.Array:
+    import optimistix
+
+    class ByGradient(getattr(optimistix, name)):
+        def terminate(self, fn, y, args, options, state, tags):
+            return ~state.first_step & (jnp.max(jnp.abs(state.f_info.grad)) <= GTOL), optimistix.RESULTS.successful
+
+    return optimistix.minimise(lambda x, _: f(x), ByGradient(0.0, 0.0), x0, max_steps=4 * MAXITER, throw=False).value
+
+
+def _jaxopt(f: Objective, x0: jax.Array) -> jax.Array:
+    import jaxopt
+
+    solver = jaxopt.LBFGS(f)
+    return lax.while_loop(
+        lambda carry: (carry[1].iter_num < MAXITER) & (jnp.max(jnp.abs(carry[1].grad)) > GTOL),
+        lambda carry: tuple(solver.update(*carry)),
+        (x0, solver.init_state(x0)),
+    )[0]
+
+
+def _jax_scipy(f: Objective, x0: jax.Array) -> jax.Array:
+    from jax.scipy.optimize import minimize
+
+    return minimize(f, x0, method="BFGS", options={"gtol": GTOL, "maxiter": MAXITER}).x
+
+
+SOLVERS = {
+    "JAXopt L-BFGS": _jaxopt,
+    "optax L-BFGS": optax_lbfgs,
+    "Optimistix L-BFGS": functools.partial(_optimistix, "LBFGS"),
+    "Optimistix BFGS": functools.partial(_optimistix, "BFGS"),
+    "jax.scipy BFGS": _jax_scipy,
+}
+CHUNKS = {"sensing": 4, "path": 20, "multistart": 64}
+
+
+def candidates(workload: str) -> list[tuple[str, str]]:
+    """Return each peer and arrangement, with the likely winners first."""
+    found = [(peer, arrangement) for arrangement in ("map", "chunks", "vmap") for peer in SOLVERS]
+    return found + [("scikit-learn", solver) for solver in ("lbfgs", "newton-cholesky") if workload != "multistart"]
+
+
+def batched(name: str, workload: Workload, peer: str, arrangement: str) -> Callable[..., jax.Array]:
+    """Return a function from `(x0, *args)` to the solutions."""
+
+    def solve(*inputs):
+        def one(own):
+            supply = iter(own)
+            x0, *args = (shared if axis is None else next(supply) for shared, axis in zip(inputs, workload.in_axes, strict=True))
+            return SOLVERS[peer](lambda x: workload.fun(x, *args), x0)
+
+        own = [value for value, axis in zip(inputs, workload.in_axes, strict=True) if axis == 0]
+        if arrangement == "vmap":
+            return jax.vmap(one)(own)
+        return lax.map(one, own, batch_size=CHUNKS[name] if arrangement == "chunks" else None)
+
+    return solve
+
+
+def _scikit_learn(workload: Workload, solver: str) -> np.ndarray:
+    from sklearn.linear_model import LogisticRegression
+
+    A, b, ridge, *weights = map(np.asarray, workload.args)
+    fits = []
+    for i in range(len(b)):
+        w = weights[0][i] if weights else np.ones(b.shape[1])
+        model = LogisticRegression(C=1 / (ridge[i] * w.sum()), fit_intercept=False, solver=solver, tol=GTOL, max_iter=MAXITER)
+        fits.append(model.fit(A if A.ndim == 2 else A[i], b[i], sample_weight=w).coef_[0])
+    return np.array(fits)
+
+
+def prepare(name: str, workload: Workload, peer: str, arrangement: str) -> Callable[[], Any]:
+    """Compile, and return a function that solves the whole workload."""
+    if peer == "scikit-learn":
+        return functools.partial(_scikit_learn, workload, arrangement)
+    inputs = (workload.x0, *workload.args)
+    return functools.partial(jax.jit(batched(name, workload, peer, arrangement)).lower(*inputs).compile(), *inputs)

@@ -1,0 +1,165 @@
+"""Families of problems for a sweep."""
+
+import dataclasses
+import functools
+import itertools
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn import _settings as check
+from jaxqn import problems
+from jaxqn._settings import PyTree
+from jaxqn.problems.regression import predict
+
+MOST_CLASSES = 100
+_DENSE_ENTRIES = 2 * 10**7  # sparse data up to this size is stored dense, which is faster
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Task:
+    """Problems of one shape: one for each seed at each point of a grid.
+
+    Attributes:
+        name: Its name in the table.
+        fun: The objective, `fun(x, *shared, *args)`.
+        make: A JAX function `make(key, *shared, **point)` that returns `(x0, args)` for one
+            problem. A grid value that is text arrives as its index.
+        grid: The values of each parameter of `make`. Each becomes a column.
+        shared: Data that all the problems share, which is never copied.
+        score: Optionally, `score(x, *shared, *args)`: a dict of scalars, for more columns.
+    """
+
+    name: str
+    fun: Callable[..., Any]
+    make: Callable[..., tuple[PyTree, tuple[Any, ...]]]
+    grid: Mapping[str, Sequence[Any]] = dataclasses.field(default_factory=dict)
+    shared: tuple[Any, ...] = ()
+    score: Callable[..., Mapping[str, Array]] | None = None
+
+
+class Instances:
+    """A task's problems, numbered with the seed varying fastest."""
+
+    def __init__(self, task: Task, seeds: Sequence[int]) -> None:
+        self.task, self.shared = task, jax.tree.map(jnp.asarray, tuple(task.shared))
+        self.axes = {name: np.asarray(values) for name, values in {**task.grid, "seed": seeds}.items()}
+        for name, values in self.axes.items():
+            if values.ndim != 1 or not len(values) or values.dtype.kind not in "biufU":
+                raise ValueError(f"{name} in task {task.name!r} must be a list of numbers or of text, and not empty")
+        self.index = np.array(list(itertools.product(*(range(len(values)) for values in self.axes.values()))))
+        self._make = jax.jit(jax.vmap(self._make_one, (None, 0)))
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def _make_one(self, shared: tuple[Any, ...], point: dict[str, Array]) -> tuple[PyTree, tuple[Any, ...]]:
+        point = dict(point)
+        x0, args = self.task.make(jax.random.key(point.pop("seed")), *shared, **point)
+        return x0, tuple(args)
+
+    def columns(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the grid values and the seed of some problems."""
+        return {name: values[self.index[rows, i]] for i, (name, values) in enumerate(self.axes.items())}
+
+    def make(self, rows: np.ndarray) -> tuple[PyTree, tuple[Any, ...]]:
+        """Return the batched starts and arguments of some problems."""
+        point = {
+            name: self.index[rows, i] if values.dtype.kind == "U" else values
+            for i, (name, values) in enumerate(self.columns(rows).items())
+        }
+        return self._make(self.shared, point)
+
+
+def _sensing(key: Array, *, ridge: Array, **options: Any) -> tuple[Array, tuple[Any, ...]]:
+    A, b = problems.sensing(key, **options)
+    return jnp.zeros(A.shape[1]), (A, b, ridge)
+
+
+def sensing_task(
+    regime: str = "high",
+    *,
+    m: int = 400,
+    n: int = 100,
+    signal: float = 0.1,
+    decays: Sequence[float] = (10.0, 20.0, 30.0),
+    ridges: Sequence[float] = (1e-4,),
+    objective: str = "logistic",
+) -> Task:
+    """Return Lee and Sun's sensing problems from `jaxqn.problems.sensing`, over decays and penalties.
+
+    `objective` is `"logistic"` or `"quadratic"`. The default `signal` is weak, which makes them hard.
+    """
+    objectives = {"logistic": problems.logistic, "quadratic": problems.least_squares}
+    fun = objectives[check.choice("objective", objective, objectives)]
+    make = functools.partial(_sensing, m=m, n=n, signal=signal, regime=check.choice("regime", regime, ("high", "low")))
+    name = f"sensing-{regime}" + ("" if objective == "logistic" else f"-{objective}")
+    return Task(name, fun, make, {"decay": decays, "ridge": ridges})
+
+
+def _fit(x: Array, A: Any, classes: Array, folds: Array, b: Array, ridge: Array, trains: Array) -> Array:
+    return problems.logistic(x, A, b, ridge, trains)
+
+
+def _held_out(x: Array, A: Any, classes: Array, folds: Array, b: Array, ridge: Array, trains: Array) -> dict[str, Array]:
+    right = (predict(A, x) > 0) == (b > 0)
+    return {
+        "held_out_loss": problems.logistic(x, A, b, 0.0, 1 - trains),
+        "held_out_accuracy": jnp.sum(jnp.where(right, 1 - trains, 0)) / jnp.sum(1 - trains),
+    }
+
+
+def _one_against_rest(
+    key: Array, A: Any, classes: Array, folds: Array, *, label: Array, fold: Array, ridge: Array
+) -> tuple[Array, tuple[Any, ...]]:
+    return jnp.zeros(A.shape[1]), (jnp.where(classes == label, 1.0, -1.0), ridge, jnp.where(folds == fold, 0.0, 1.0))
+
+
+def _with_intercept(X: Any) -> Any:
+    import scipy.sparse
+    from jax.experimental.sparse import BCOO
+
+    ones = np.ones((X.shape[0], 1))
+    if scipy.sparse.issparse(X) and X.shape[0] * X.shape[1] > _DENSE_ENTRIES:
+        return BCOO.from_scipy_sparse(scipy.sparse.hstack([X, ones]).astype(jnp.result_type(float)))
+    return np.column_stack([X.toarray() if scipy.sparse.issparse(X) else X, ones])
+
+
+def ridge_path_task(name: str, X: Any, y: Any, *, folds: int = 5, ridges: Sequence[float] | None = None) -> Task:
+    """Return ridge logistic regressions on one data set, over labels, folds and penalties.
+
+    A column of ones is added, and is penalized like the rest. Two labels make one regression,
+    and more make one against the rest for each. The table gains `held_out_loss` and
+    `held_out_accuracy`. Seeds change nothing here.
+
+    Args:
+        name: The task's name.
+        X: The m×n features, dense or SciPy sparse.
+        y: The m labels, numbers or text.
+        folds: The number of folds. Each class is spread evenly over them.
+        ridges: The penalties. The default is 20, log-spaced from 1e-6 to 1.
+    """
+    y = np.asarray(y)
+    if len(X.shape) != 2 or y.shape != X.shape[:1]:
+        raise ValueError(f"X must be m×n and y must have m labels, not shapes {X.shape} and {y.shape}")
+    labels, classes = np.unique(y, return_inverse=True)
+    if len(labels) < 2:
+        raise ValueError(f"{name} has one class only; a classifier needs at least two")
+    if len(labels) > MOST_CLASSES:
+        raise ValueError(f"{name} has {len(labels):,} different labels, and the limit is {MOST_CLASSES}; is it a regression?")
+    if len(y) < check.whole("folds", folds, 2):
+        raise ValueError(f"{name} has {len(y)} samples, too few for {folds} folds")
+    if len(labels) == 2:  # the later label is the positive one, and index 0 of the grid
+        labels, classes = labels[1:], 1 - classes
+    shuffled = np.random.default_rng(0).permutation(len(y))
+    fold = np.empty(len(y), int)
+    fold[shuffled[np.argsort(classes[shuffled], kind="stable")]] = np.arange(len(y)) % folds
+    names = [f"{label:.15g}" if isinstance(label, numbers.Real) else str(label) for label in labels.tolist()]
+    ridges = np.logspace(-6, 0, 20).tolist() if ridges is None else ridges
+    grid: dict[str, Sequence[Any]] = {"label": names, "fold": range(folds), "ridge": ridges}
+    return Task(name, _fit, _one_against_rest, grid, (_with_intercept(X), classes, fold), _held_out)

@@ -1,0 +1,132 @@
+"""Several devices and several processes."""
+
+import os
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import jaxqn
+from tests.helpers import assert_close, regression, ridge, ridge_solution
+
+pytestmark = pytest.mark.core
+
+A, B = regression(12, 6)
+
+
+def mesh_of(kind):
+    return jax.make_mesh((3,), ("data",), axis_types=(kind,))
+
+
+def split(array, mesh):
+    return jax.device_put(array, NamedSharding(mesh, PartitionSpec("data")))
+
+
+def path(penalties, b=B, **options):
+    return jaxqn.minimize_batch(ridge, jnp.zeros(6), (A, b, penalties), in_axes=(None, None, None, 0), **options)
+
+
+def solutions(penalties):
+    return np.array([ridge_solution(A, B, penalty) for penalty in np.asarray(penalties)])
+
+
+@pytest.mark.parametrize("size", [0, 2, 11])
+def test_results_equal_one_devices_in_input_order(size, capsys):
+    penalties = jnp.logspace(-2, 2, size)
+    one, many = path(penalties), path(penalties, devices=jax.devices(), lanes=2, progress=True)
+    np.testing.assert_allclose(many.x, one.x, atol=1e-12)
+    assert np.array_equal(many.nfev, one.nfev)
+    jax.effects_barrier()
+    assert size == 0 or f"{size}/{size}" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+class TestMesh:
+    def test_a_sharded_batch_needs_no_communication(self, kind):
+        mesh = mesh_of(kind)
+        penalties = split(jnp.logspace(-2, 2, 12), mesh)
+        assert_close(path(penalties, devices=mesh).x, solutions(penalties), 1e-4)
+        compiled = jax.jit(lambda p: path(p, devices=mesh).x).lower(penalties).compile()
+        assert_close(compiled(penalties), solutions(penalties), 1e-4)
+        assert not any(op in compiled.as_text() for op in ("all-reduce", "all-gather", "collective-permute", "all-to-all"))
+
+    def test_one_problem_with_sharded_data(self, kind):
+        mesh = mesh_of(kind)
+        with jax.set_mesh(mesh):
+            result = jaxqn.minimize(ridge, jnp.zeros(6), (split(A, mesh), split(B, mesh), 1.0))
+        assert result.success
+        assert_close(result.x, ridge_solution(A, B, 1.0), 1e-5)
+
+    @pytest.mark.parametrize("searching", [True, False])
+    def test_sharded_parameters(self, kind, searching, lenient):
+        mesh = mesh_of(kind)
+        opt = jaxqn.optimizer("lbfgs") if searching else optax.chain(jaxqn.scale_by_quasi_newton(), optax.scale(-0.5))
+
+        def loss(params):
+            return jnp.sum(jnp.cosh(params["w"] - 1)) + (params["b"] - 2) ** 2
+
+        @jax.jit
+        def step(params, state):
+            updates, state = opt.update(jax.grad(loss)(params), state, params, value_fn=loss)
+            return optax.apply_updates(params, updates), state
+
+        with jax.set_mesh(mesh):
+            params = {"w": split(jnp.arange(12.0).reshape(6, 2) / 5, mesh), "b": jnp.zeros(())}
+            state = opt.init(params)
+            for _ in range(40):
+                params, state = jax.block_until_ready(step(params, state))
+        assert_close(params["w"], np.ones((6, 2)), 1e-6)
+        assert not params["w"].sharding.is_fully_replicated
+
+
+def test_derivatives_and_vmap_around_devices():
+    penalties, targets = jnp.logspace(-1, 1, 4), jnp.stack([B, -B])
+    found = jax.vmap(jax.grad(lambda b: path(penalties, b, devices=jax.devices(), gtol=1e-10).x[3, 0] ** 2))(targets)
+    assert_close(found, jax.vmap(jax.grad(lambda b: ridge_solution(A, b, 10.0)[0] ** 2))(targets), 1e-7)
+
+
+def test_inside_a_users_shard_map():
+    penalties, spec = jnp.logspace(-1, 1, 6), PartitionSpec("data")
+    solve = jax.shard_map(lambda p: path(p).x, mesh=mesh_of(AxisType.Auto), in_specs=spec, out_specs=spec)
+    assert_close(jax.jit(solve)(penalties), solutions(penalties), 1e-4)
+
+
+WORKER = """
+import sys
+import jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+address = f"127.0.0.1:{sys.argv[1]}"
+jax.distributed.initialize(
+    address, 2, int(sys.argv[2]), cluster_detection_method="deactivate", coordinator_bind_address=address
+)
+import jaxqn
+centres = np.arange(7.0)
+fun = lambda x, c: jax.numpy.cosh(x - c)
+many = jaxqn.minimize_batch(fun, 0.0, (centres,), in_axes=(None, 0), devices=jax.devices())
+one = jaxqn.minimize_batch(fun, 0.0, (centres,), in_axes=(None, 0))
+assert jax.device_count() == 4 and np.array_equal(many.nfev, one.nfev) and np.allclose(many.x, one.x, atol=1e-6)
+print(np.asarray(many.x).round(3).tolist())
+jax.distributed.shutdown()
+"""
+
+
+def test_two_processes_on_loopback():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    env = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    env |= {"JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-c", WORKER, str(port)]
+    workers = [subprocess.Popen([*command, str(i)], env=env, stdout=subprocess.PIPE, text=True) for i in range(2)]
+    try:
+        outputs = [worker.communicate(timeout=240)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    assert all("[0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0]" in output for output in outputs)

@@ -1,0 +1,131 @@
+"""The inputs on which quasi-Newton solvers are known to fail."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxqn
+from jaxqn import Status
+from tests.helpers import rosenbrock
+
+LEADERS = ["auto", "lbfgs", "ms_lbfgs", "bfgsRS", "sqn"]
+
+# Functions of one size share a compiled solver: `which` chooses among them, and `a` is a parameter.
+FUNCTIONS = {
+    1: {
+        "barrier": lambda x, a: 100 * x[0] - jnp.log(x[0]),
+        "cosh": lambda x, a: jnp.cosh(x[0]),
+        "nan": lambda x, a: x[0] * jnp.nan,
+        "nan_slope": lambda x, a: jnp.sqrt(x[0] ** 2),
+        "kink": lambda x, a: jnp.abs(x[0] - 0.3),
+        "slope": lambda x, a: -x[0],
+        "dome": lambda x, a: -x[0] ** 2,
+        "pit": lambda x, a: jnp.where(x[0] < 0, -jnp.inf, (x[0] - 0.1) ** 2),
+        "wrong": lambda x, a: 2 * jax.lax.stop_gradient(x[0] ** 2) - x[0] ** 2,
+        "far": lambda x, a: (x[0] / a - 2) ** 2,
+    },
+    2: {
+        "rosenbrock": lambda x, a: rosenbrock(x),
+        "offset": lambda x, a: x @ x + a,
+        "scaled": lambda x, a: a * ((x[0] - 1) ** 2 + 10 * (x[1] + 2) ** 2),
+        "idle": lambda x, a: jnp.cosh(x[0] - 1),
+        "trough": lambda x, a: x[1] ** 2 - x[0],
+    },
+    10: {
+        "flat": lambda x, a: a + jnp.sum(jnp.logspace(0, 2, 10, dtype=x.dtype) * (x - 1) ** 2) / 2,
+        "cancelling": lambda x, a: jnp.sum(jnp.logspace(0, 2, 10, dtype=x.dtype) * (x * x - 2 * x + 1)) / 2,
+        "inexact": lambda x, a: a + jnp.sum(jnp.logspace(0, 2, 10, dtype=x.dtype) * (jnp.exp(x) - 3.3 * x)),
+    },
+}
+
+
+def objective(x, which, a):
+    return jax.lax.switch(which, list(FUNCTIONS[len(x)].values()), x, a)
+
+
+def run(method, search, dtype, name, x0, a=0.0, maxiter=1000, **options):
+    x0 = jnp.asarray(x0, dtype)
+    args = list(FUNCTIONS[len(x0)]).index(name), jnp.asarray(a, dtype)
+    result = jaxqn.minimize(objective, x0, args, method=method, line_search=search, maxiter=maxiter, **options)
+    if result.status != int(Status.NON_FINITE_START):
+        assert np.isfinite(result.x).all() and np.isfinite(result.hess_inv.model[0][0]).all()
+    return result
+
+
+SOLVERS = [(method, None) for method in LEADERS] + [("ms_lbfgs", jaxqn.armijo())]
+
+
+@pytest.fixture(params=SOLVERS, ids=[*LEADERS, "armijo"])
+def solve(request):
+    return functools.partial(run, *request.param)
+
+
+@pytest.mark.parametrize(("name", "a"), [("flat", 1e4), ("cancelling", 0)])
+def test_slopes_are_trusted_once_values_are_flat(solve, name, a):
+    result = solve("float32", name, np.zeros(10), a, gtol=5e-5)
+    assert result.success and np.abs(result.x - 1).max() <= 1e-4
+
+
+def test_a_prompt_stop_when_precision_runs_out(solve):
+    result = solve("float32", "inexact", np.zeros(10), 1e4, gtol=0)
+    assert result.status == int(Status.PRECISION_LIMIT) and "precision" in result.message
+    assert result.nfev < 200 and np.abs(result.x - np.log(3.3).item()).max() < 1e-5
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+class TestBothPrecisions:
+    def test_rosenbrock_descends_all_the_way(self, solve, dtype):
+        for x0 in ([0, 0], [-1.2, 1]):
+            result = solve(dtype, "rosenbrock", x0, gtol=1e-4)
+            assert result.success and np.abs(result.x - 1).max() < 1e-3
+            steps = [solve(dtype, "rosenbrock", x0, maxiter=k, gtol=1e-4) for k in range(int(result.nit) + 1)]
+            assert np.all(np.diff([step.fun for step in steps]) <= 1e-10)
+            for k, step in enumerate(steps[:11]):
+                assert (step.nit, step.status) == (k, int(Status.MAX_ITERATIONS))
+                np.testing.assert_allclose(step.fun, rosenbrock(step.x), rtol=1e-5)
+                np.testing.assert_allclose(step.jac, jax.grad(rosenbrock)(step.x), atol=1e-3)
+
+    def test_offsets_and_a_start_at_the_optimum(self, solve, dtype):
+        for offset in (0, -25, -1000):
+            assert np.abs(solve(dtype, "offset", [3, 4], offset).x).max() <= 1e-5
+        result = solve(dtype, "offset", [0, 0])
+        assert (result.success, result.nit, result.nfev) == (True, 0, 1)
+
+    def test_scale_changes_nothing(self, solve, dtype):
+        results = [solve(dtype, "scaled", [0, 0], a, gtol=1e-4 * a) for a in (1e-12, 1, 1e20)]
+        assert all(result.success for result in results)
+        assert np.ptp([result.nit for result in results]) <= 2
+
+    def test_a_block_without_gradient(self, solve, dtype):
+        np.testing.assert_allclose(solve(dtype, "idle", [4, 7]).x, [1, 7], atol=1e-4)
+
+    def test_an_unbounded_trough(self, solve, dtype):
+        assert not solve(dtype, "trough", [0, 1]).success
+
+
+def test_non_finite_trials_are_backed_away_from(solve):
+    for name, x0, minimum in (("barrier", 0.5, 0.01), ("cosh", 20, 0), ("cosh", 80, 0), ("pit", 0.5, 0.1)):
+        result = solve("float32", name, [x0], gtol=1e-4)
+        assert result.success and abs(result.x[0] - minimum) < 1e-4
+
+
+def test_a_first_step_too_short_to_move_grows(solve):
+    assert solve("float32", "far", [1e10], 1e10, gtol=1e-15).x[0] == pytest.approx(2e10, rel=1e-4)
+
+
+def test_non_finite_starts(solve):
+    for name, x0 in (("nan", 1.0), ("slope", np.inf), ("nan_slope", 0.0)):
+        result = solve("float32", name, [x0])
+        assert (result.status, result.nit, result.x[0]) == (int(Status.NON_FINITE_START), 0, x0)
+
+
+def test_failures_are_named(solve):
+    assert solve("float32", "slope", [0]).status == int(Status.UNBOUNDED)
+    assert solve("float32", "dome", [1]).status == int(Status.UNBOUNDED)
+    wrong = solve("float32", "wrong", [1])
+    assert (wrong.status, wrong.x[0]) == (int(Status.LINE_SEARCH_FAILED), 1)
+    kink = solve("float32", "kink", [1])
+    assert not kink.success and abs(kink.x[0] - 0.3) < 1e-3 and kink.fun == jnp.abs(kink.x[0] - 0.3)

@@ -1,0 +1,172 @@
+"""The optax transformations, in the ways that optax's own are used."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxqn
+from tests import oracles
+from tests.helpers import assert_close, regression, ridge, ridge_solution, rosenbrock
+
+pytestmark = [pytest.mark.core, pytest.mark.usefixtures("lenient")]
+
+A, B = regression()
+BEST = ridge_solution(A, B, 1.0)
+
+
+def loss(x):
+    return ridge(x, A, B, 1.0)
+
+
+def train(opt, fun, params, steps, reuse=False, conjugate=False, value_fn=None):
+    """Run in lax.scan, which also checks that the state keeps its structure and dtypes."""
+
+    def step(carry, _):
+        params, state = carry
+        value, grad = optax.value_and_grad_from_state(fun)(params, state=state) if reuse else jax.value_and_grad(fun)(params)
+        grad = jax.tree.map(jnp.conj, grad) if conjugate else grad
+        extra = {"value": value, "grad": grad, "value_fn": value_fn or fun}
+        updates, state = optax.with_extra_args_support(opt).update(grad, state, params, **extra)
+        return (optax.apply_updates(params, updates), state), value
+
+    return jax.lax.scan(step, (params, opt.init(params)), length=steps)[0]
+
+
+@pytest.mark.parametrize("method", ["auto", "lbfgs", "ms_lbfgs", "sqn", "bfgsZS", "almost_multisecant"])
+def test_it_takes_the_steps_that_minimize_takes(method):
+    x0 = jnp.array([-1.2, 1.0, 0.5])
+    x, state = train(jaxqn.optimizer(method), rosenbrock, x0, 12, reuse=True)
+    assert_close(x, jaxqn.minimize(rosenbrock, x0, method=method, maxiter=12).x, 1e-6)
+    assert_close(optax.tree.get(state, "value"), rosenbrock(x))
+    assert_close(optax.tree.get(state, "grad"), jax.grad(rosenbrock)(x))
+
+
+def test_the_while_loop_of_optaxs_guide():
+    opt, value_and_grad = jaxqn.optimizer(), optax.value_and_grad_from_state(rosenbrock)
+
+    def step(carry):
+        x, state = carry
+        value, grad = value_and_grad(x, state=state)
+        updates, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=rosenbrock)
+        return optax.apply_updates(x, updates), state
+
+    def going(carry):
+        count, grad = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
+        return (count == 0) | (count < 200) & (optax.tree.norm(grad) > 1e-8)
+
+    starts = jnp.array([[-1.2, 1.0], [0.0, 0.0], [1.0, 1.0]])
+    x, state = jax.vmap(lambda x: jax.lax.while_loop(going, step, (x, opt.init(x))))(starts)
+    assert_close(x, np.ones((3, 2)), 1e-7)
+    assert optax.tree.get(state, "num_linesearch_steps").tolist() == [1, 1, 0]
+
+
+@pytest.mark.parametrize("method", ["auto", "lbfgs", "ms_lbfgs", "bfgsRS", "sqn"])
+def test_it_stays_finite_past_the_optimum(method, float32):
+    x, state = train(jaxqn.optimizer(method), lambda x: jnp.sum(x**4), jnp.ones(3), 500, reuse=True)
+    assert np.abs(x).max() < 1e-6 and all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
+
+
+def test_only_value_fn_is_needed_and_extra_arguments_reach_it():
+    opt, x = jaxqn.optimizer(), jnp.zeros(4)
+    state = opt.init(x)
+    with pytest.raises(TypeError, match=r"needs value_fn.*opt.update\(grads, state, params"):
+        opt.update(x, state, x)
+    with pytest.raises(ValueError, match="not both"):
+        jaxqn.optimizer(line_search=jaxqn.wolfe(), learning_rate=0.1)
+    update = jax.jit(lambda g, state, x: opt.update(g, state, x, value_fn=ridge, A=A, b=B, penalty=1.0, other=3))
+    for _ in range(12):
+        updates, state = update(jax.grad(loss)(x), state, x)
+        x = optax.apply_updates(x, updates)
+    assert_close(x, BEST, 1e-6)
+
+
+def test_a_change_of_batch_never_enters_the_curvature():
+    # Every batch has the same Hessian, and a very different minimum.
+    curvatures, schedule = jnp.array([1.0, 4.0]), optax.linear_schedule(1.0, 0.5, 100)
+    opt = jaxqn.optimizer("bfgs", learning_rate=schedule)
+
+    def batch_loss(x, centre):
+        return jnp.sum(curvatures * (x - centre) ** 2) / 2
+
+    def step(carry, centre):
+        x, state = carry
+        updates, state = opt.update(jax.grad(batch_loss)(x, centre), state, x, value_fn=batch_loss, centre=centre)
+        return (x + updates, state), (updates, centre - x)
+
+    centres = 100 * jax.random.normal(jax.random.key(0), (40, 2))
+    _, (updates, newton) = jax.lax.scan(step, (jnp.zeros(2), opt.init(jnp.zeros(2))), centres)
+    assert_close(updates[-1], schedule(39) * newton[-1], 1e-3)
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "bfgsH"])
+def test_scale_by_returns_H_times_g(method):
+    made = jaxqn.lbfgs(initial_scale=1.0) if method == "lbfgs" else jaxqn.bfgs("hessian", "limited", initial_scale=1.0)
+    tx, rng, model = jaxqn.scale_by_quasi_newton(made), np.random.default_rng(0), 1.0 * np.eye(4)
+    points, update = rng.normal(size=(5, 4)) / 100, jax.jit(tx.update)  # steps that the model did not choose
+    state = tx.init(points[0])
+    for i, x in enumerate(points):
+        if i:
+            s = x - points[i - 1]
+            y = np.asarray(A.T @ A @ s + s) / 100
+            model = oracles.bfgs(model / (1 if method == "lbfgs" else max(1, s @ model @ s / (s @ y))), s, y)
+        g = jax.grad(loss)(x) / 100
+        direction, state = update(g, state, x)
+        assert_close(direction, np.linalg.solve(model, g))
+
+
+def preconditioned(method="lbfgs", learning_rate=0.5):
+    return optax.chain(jaxqn.scale_by_quasi_newton(method), optax.scale_by_learning_rate(learning_rate))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: optax.chain(optax.clip_by_global_norm(1.0), jaxqn.optimizer()),
+        lambda: optax.chain(preconditioned("ms_lbfgs", 1.0), optax.scale_by_zoom_linesearch(15)),
+        lambda: optax.chain(preconditioned("sqn", 1.0), optax.scale_by_backtracking_linesearch(30)),
+        lambda: optax.chain(preconditioned("bfgsZ"), optax.clip_by_global_norm(0.1)),
+        lambda: optax.inject_hyperparams(jaxqn.optimizer)(learning_rate=0.8),
+        lambda: optax.inject_hyperparams(preconditioned)(learning_rate=0.8),
+    ],
+)
+def test_chains(make):
+    assert_close(train(make(), loss, jnp.zeros(4), 60)[0], BEST, 1e-4)
+
+
+def test_weight_decay_before_the_preconditioner():
+    x, _ = train(optax.chain(optax.add_decayed_weights(2.0), preconditioned()), loss, jnp.zeros(4), 60)
+    assert_close(x, ridge_solution(A, B, 3.0), 1e-6)
+
+
+@pytest.mark.parametrize("inner", [jaxqn.optimizer, preconditioned])
+def test_masked_and_partition(inner):
+    def both(params):
+        return loss(params["value"]) + jnp.sum((params["grad"] - 2) ** 2)
+
+    def own(params):
+        return both({"value": params["value"], "grad": jnp.zeros(1)})
+
+    params, labels = {"value": jnp.zeros(4), "grad": jnp.zeros(1)}, {"value": "qn", "grad": "sgd"}
+    x, _ = train(optax.partition({"qn": inner(), "sgd": optax.sgd(0.25)}, labels), both, params, 50, value_fn=own)
+    assert_close(x["value"], BEST, 1e-5)
+    assert_close(x["grad"], [2.0])
+    frozen = optax.masked(optax.set_to_zero(), {"value": False, "grad": True})
+    x, _ = train(optax.chain(optax.masked(inner(), {"value": True, "grad": False}), frozen), both, params, 50, value_fn=own)
+    assert_close(x["value"], BEST, 1e-5)
+    assert x["grad"] == 0
+
+
+@pytest.mark.parametrize("make", [optax.lbfgs, jaxqn.optimizer, preconditioned])
+def test_complex_gradients_are_conjugated_by_the_caller(make):
+    def fun(z):
+        return jnp.abs(z[0] - 1 - 2j) ** 2 + 10 * jnp.abs(z[1] + 3j) ** 2
+
+    assert_close(train(make(), fun, jnp.zeros(2, complex), 40, conjugate=True)[0], [1 + 2j, -3j], 1e-6)
+
+
+def test_narrow_parameters_and_a_wide_loss():
+    params = {"a": jnp.zeros(2, "bfloat16"), "b": jnp.zeros((), "float32")}
+    x, _ = train(jaxqn.optimizer(), lambda p: jnp.sum((p["a"].astype(float) - 1) ** 2) + 3 * (p["b"] - 2) ** 2, params, 9)
+    assert x["a"].dtype == "bfloat16" and x["a"].tolist() == [1, 1] and abs(x["b"] - 2) < 1e-2
