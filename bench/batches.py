@@ -70,7 +70,11 @@ def _duel(name: str, peer: str, arrangement: str) -> None:
     workload = WORKLOADS[name]()
     result = ours(workload)
     evaluations = float(result.nfev.mean())
-    runs = lambda: ours(workload), peers.prepare(name, workload, peer, arrangement), _floor(name, workload, round(evaluations))  # noqa: E731
+    runs = (
+        lambda: ours(workload),
+        peers.prepare(name, workload, peer, arrangement),
+        _floor(name, workload, round(evaluations)),
+    )  # noqa: E731
     print("RESULT", json.dumps([*race(*runs), evaluations, workload.share_solved(result.x)]))
 
 
@@ -105,13 +109,33 @@ def duels() -> None:
     if not (OUT / "fastest_peers.json").exists():
         survey()
     winners, measured = json.loads((OUT / "fastest_peers.json").read_text()), {}
-    columns = ("workload", "cores", "fastest peer", "its s", "our s", "ratio", "evaluations", "our time / floor", "solved")
+    columns = (
+        "workload",
+        "cores",
+        "fastest peer",
+        "its s",
+        "our s",
+        "ratio",
+        "evaluations",
+        "our time / floor",
+        "solved",
+    )
     table("Against the fastest peer", *columns)
     for name, (peer, arrangement) in winners.items():
         for pinned in (False, True) if hasattr(os, "sched_setaffinity") else (False,):
             mine, theirs, floor, evaluations, solved = _child("duel", name, peer, arrangement, pinned=pinned)[0]
             cores = "one" if pinned else "all"
-            row(name, cores, f"{peer}, {arrangement}", theirs, mine, theirs / mine, evaluations, mine / floor, f"{solved:.1%}")
+            row(
+                name,
+                cores,
+                f"{peer}, {arrangement}",
+                theirs,
+                mine,
+                theirs / mine,
+                evaluations,
+                mine / floor,
+                f"{solved:.1%}",
+            )
             measured[name, cores] = mine, theirs, solved
     for name in winners:
         mine, theirs, solved = measured[name, "all"]

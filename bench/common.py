@@ -19,7 +19,10 @@ def setup() -> None:
     OUT.mkdir(exist_ok=True)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     device = jax.devices()[0]
-    print(f"jax {jax.__version__}, Python {platform.python_version()}, {device.device_kind}, {cores} CPU cores", flush=True)
+    print(
+        f"jax {jax.__version__}, Python {platform.python_version()}, {device.device_kind}, {cores} CPU cores",
+        flush=True,
+    )
 
 
 def seconds(run: Callable[[], Any]) -> float:

@@ -102,7 +102,9 @@ def growth() -> None:
 
 
 CONTENDERS = {
-    **{name: name for name in ("auto", "bfgs", "lbfgs", "ms_lbfgs", "ms_bfgs", "almost_multisecant", "weighted_secant")},
+    **{
+        name: name for name in ("auto", "bfgs", "lbfgs", "ms_lbfgs", "ms_bfgs", "almost_multisecant", "weighted_secant")
+    },
     "sqn(scaling='limited')": jaxqn.sqn(scaling="limited"),
     "ms_bfgs(scaling='limited')": jaxqn.ms_bfgs(scaling="limited"),
     "almost_multisecant(scaling='limited')": jaxqn.almost_multisecant(scaling="limited"),
@@ -122,7 +124,11 @@ def methods() -> None:
         row(label, *("{:.1f} / {:.2f} / {:.1%}".format(*found[label, name]) for name in WORKLOADS))
         jax.clear_caches()
     for label in ("ms_lbfgs", "almost_multisecant"):
-        target(f"{label} on sensing, evaluations over lbfgs's", found[label, "sensing"][0] / found["lbfgs", "sensing"][0], most=1)
+        target(
+            f"{label} on sensing, evaluations over lbfgs's",
+            found[label, "sensing"][0] / found["lbfgs", "sensing"][0],
+            most=1,
+        )
     path = problems["path"][0]
     runs = [functools.partial(ours, path, method=method) for method in ("ms_lbfgs", "lbfgs")]
     if (OUT / "fastest_peers.json").exists():

@@ -49,7 +49,9 @@ def problems() -> list[Problem]:
     for problem in sif2jax.unconstrained_minimisation_problems:
         x0, unravel = ravel_pytree(problem.y0)
         if 4 <= len(x0) <= 10_000 and problem.name not in EXCLUDED:
-            evaluate = jax.jit(jax.value_and_grad(lambda x, p=problem, unravel=unravel: p.objective(unravel(x), p.args)))
+            evaluate = jax.jit(
+                jax.value_and_grad(lambda x, p=problem, unravel=unravel: p.objective(unravel(x), p.args))
+            )
             found[problem.name] = Problem(problem.name, np.asarray(x0, float), evaluate)
     return list(found.values())
 
@@ -68,7 +70,14 @@ class Counter:
     """Evaluates for a solver, and stops it by one rule for all: a small gradient at a best point, or the budget."""
 
     def __init__(self, problem: Problem, budget: int, gtol: float | None) -> None:
-        self.problem, self.budget, self.gtol, self.values, self.least, self.solved = problem, budget, gtol, [], np.inf, False
+        self.problem, self.budget, self.gtol, self.values, self.least, self.solved = (
+            problem,
+            budget,
+            gtol,
+            [],
+            np.inf,
+            False,
+        )
 
     def __call__(self, x: Any) -> tuple[float, np.ndarray]:
         f, g = map(np.asarray, self.problem.evaluate(np.asarray(x)))

@@ -22,7 +22,9 @@ PRINTED = {
 def main() -> None:
     # Table 1 of the report: gtol 1e-4, steps of at most 100, and a first H of I.
     search, names = jaxqn.wolfe(max_step=100.0), [name for name in jaxqn.METHODS if name[:4] == "bfgs" != name]
-    contenders = {name: cutest.ours(dataclasses.replace(jaxqn.METHODS[name], initial_scale=1.0), search) for name in names}
+    contenders = {
+        name: cutest.ours(dataclasses.replace(jaxqn.METHODS[name], initial_scale=1.0), search) for name in names
+    }
     chosen = [problem for problem in cutest.problems() if len(problem.x0) <= LARGEST]
     results = cutest.run(contenders, chosen, gtol=1e-4)
     profile = experiments.performance_profile(results)

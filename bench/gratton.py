@@ -33,7 +33,12 @@ def main() -> None:
         "multistart": workloads.multistart(seed=1, count=128),
     }
     figure = Figure(figsize=(13, 3.7), layout="constrained")
-    table("Mean evaluations (unsolved) by the newest pair's weight", "problems", "older / newer", *(f"{w:g}" for w in WEIGHTS))
+    table(
+        "Mean evaluations (unsolved) by the newest pair's weight",
+        "problems",
+        "older / newer",
+        *(f"{w:g}" for w in WEIGHTS),
+    )
     for ax, (name, workload) in zip(figure.subplots(1, 3), cases.items(), strict=True):
         for decay in DECAYS:
             profile = decay ** np.arange(4.0, -1, -1)

@@ -26,7 +26,12 @@ PRINTED = {
         "W": (39.7, 0.017),
     },
 }
-PRINTED_SECONDS = {500: (3.3e-2, 2e-3, 7.3e-4), 1000: (8.9e-2, 4.8e-3, 1.8e-3), 2500: (0.58, 3.1e-2, 9.8e-3), 5000: (2.3, 0.21, 3.6e-2)}
+PRINTED_SECONDS = {
+    500: (3.3e-2, 2e-3, 7.3e-4),
+    1000: (8.9e-2, 4.8e-3, 1.8e-3),
+    2500: (0.58, 3.1e-2, 9.8e-3),
+    5000: (2.3, 0.21, 3.6e-2),
+}
 
 
 def mu_search() -> None:
@@ -73,7 +78,9 @@ def _tables() -> None:
             options = {"method": _method(update, variant), "line_search": STEP, "gtol": 0, "maxiter": MOST}
             result = jaxqn.minimize_batch(_until_small, jnp.zeros(100), data, in_axes=(None, 0, 0), **options)
             nit = np.ma.array(result.nit, mask=~np.asarray(result.fun <= 1e-9)).reshape(len(REGIMES), TRIALS)
-            *cells, mean = ("-" if value is np.ma.masked else f"{value:.1f}" for value in (*nit.mean(axis=1), nit.mean()))
+            *cells, mean = (
+                "-" if value is np.ma.masked else f"{value:.1f}" for value in (*nit.mean(axis=1), nit.mean())
+            )
             row(f"{update} {variant}", *cells, f"{mean} ({steps or '-'})", f"{nit.mask.mean():.2f} ({failures})")
 
 

@@ -55,14 +55,29 @@ def _counts(index: int, n: int) -> np.ndarray:
 
 
 def _table(title: str, cases: list[tuple[int, int, float, float]]) -> None:
-    table(f"{title}: SQN over BFGS (printed)", "function", "n", "starts", "BFGS steps", "BFGS evaluations", "steps", "evaluations")
+    table(
+        f"{title}: SQN over BFGS (printed)",
+        "function",
+        "n",
+        "starts",
+        "BFGS steps",
+        "BFGS evaluations",
+        "steps",
+        "evaluations",
+    )
     ratios = []
     for index, n, *printed in cases:
         counts = _counts(index, n)
         if len(counts):
             bfgs, sqn = counts.mean(axis=0)
             ratios.append(sqn / bfgs)
-            row(problems.MGH[index - 1], n, len(counts), *map(float, bfgs), *map("{:.2f} ({:.2f})".format, ratios[-1], printed))
+            row(
+                problems.MGH[index - 1],
+                n,
+                len(counts),
+                *map(float, bfgs),
+                *map("{:.2f} ({:.2f})".format, ratios[-1], printed),
+            )
         jax.clear_caches()
     printed = np.mean([case[2:] for case in cases], axis=0)
     row(f"mean of {len(ratios)}", "", "", "", "", *map("{:.2f} ({:.2f})".format, np.mean(ratios, axis=0), printed))

@@ -80,7 +80,9 @@ def batched(name: str, workload: Workload, peer: str, arrangement: str) -> Calla
     def solve(*inputs):
         def one(own):
             supply = iter(own)
-            x0, *args = (shared if axis is None else next(supply) for shared, axis in zip(inputs, workload.in_axes, strict=True))
+            x0, *args = (
+                shared if axis is None else next(supply) for shared, axis in zip(inputs, workload.in_axes, strict=True)
+            )
             return SOLVERS[peer](lambda x: workload.fun(x, *args), x0)
 
         own = [value for value, axis in zip(inputs, workload.in_axes, strict=True) if axis == 0]
@@ -98,7 +100,9 @@ def _scikit_learn(workload: Workload, solver: str) -> np.ndarray:
     fits = []
     for i in range(len(b)):
         w = weights[0][i] if weights else np.ones(b.shape[1])
-        model = LogisticRegression(C=1 / (ridge[i] * w.sum()), fit_intercept=False, solver=solver, tol=GTOL, max_iter=MAXITER)
+        model = LogisticRegression(
+            C=1 / (ridge[i] * w.sum()), fit_intercept=False, solver=solver, tol=GTOL, max_iter=MAXITER
+        )
         fits.append(model.fit(A if A.ndim == 2 else A[i], b[i], sample_weight=w).coef_[0])
     return np.array(fits)
 

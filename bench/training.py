@@ -73,12 +73,19 @@ def _train(opt: Any, loss: Any, params: Any, steps: int, stochastic: bool) -> tu
     def step(carry, key):
         params, state = carry
         batch = lambda params: loss(params, key)  # noqa: E731
-        value, grad = optax.value_and_grad_from_state(batch)(params, state=state) if reuses else jax.value_and_grad(batch)(params)
+        value, grad = (
+            optax.value_and_grad_from_state(batch)(params, state=state) if reuses else jax.value_and_grad(batch)(params)
+        )
         updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=batch)
         evaluations = int(not reuses) + (optax.tree.get(state, "num_linesearch_steps") if searches else 0)
         return (optax.apply_updates(params, updates), state), evaluations
 
-    carry, keys, full, records = (params, state), jax.random.split(jax.random.key(1), (steps // 10, 10)), jax.jit(loss), []
+    carry, keys, full, records = (
+        (params, state),
+        jax.random.split(jax.random.key(1), (steps // 10, 10)),
+        jax.jit(loss),
+        [],
+    )
     ten = jax.jit(lambda carry, keys: jax.lax.scan(step, carry, keys)).lower(carry, keys[0]).compile()
     for some in keys:
         out = []
@@ -106,7 +113,16 @@ def main() -> None:
         "bfgs with a schedule": (jaxqn.optimizer("bfgs", learning_rate=optax.cosine_decay_schedule(0.2, STEPS)), STEPS),
     }
     figure, best = Figure(figsize=(13, 6.5), layout="constrained"), {}
-    table("Training", "job", "optimizer", "final loss", "evaluations", "s", "evaluations to optax.lbfgs's final loss", "s to it")
+    table(
+        "Training",
+        "job",
+        "optimizer",
+        "final loss",
+        "evaluations",
+        "s",
+        "evaluations to optax.lbfgs's final loss",
+        "s to it",
+    )
     for panels, job in zip(figure.subplots(2, 3).T, (digits, poisson, minibatch), strict=True):
         loss, params = job()
         curves = {

@@ -31,6 +31,16 @@ def cast(settings: T, dtype: DTypeLike) -> T:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), settings)
 
 
+def narrowed(settings: T, dtype: DTypeLike) -> T:
+    """Do as `cast` does, but on the host where it can, so that no wider number reaches a program."""
+
+    def convert(leaf: Any) -> Any:
+        return leaf.astype(dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
+
+    with np.errstate(over="ignore"):
+        return jax.tree.map(convert, settings)
+
+
 def choice(name: str, value: Any, valid: Collection[str]) -> str:
     """Return `value` if it is one of `valid`."""
     if not isinstance(value, str) or value not in valid:

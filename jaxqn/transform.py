@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxqn import _settings as check
 from jaxqn._settings import PyTree, Real, cast
 from jaxqn.methods.base import Method, Model, make_pair
-from jaxqn.methods.linalg import dot, norm, select
+from jaxqn.methods.linalg import dot, norm, select, where
 from jaxqn.methods.registry import check_method, resolve
 from jaxqn.searches.base import LineSearch, Verdict
 from jaxqn.searches.fixed import FixedStep
@@ -68,6 +68,15 @@ def _flat(layout: Layout, tree: PyTree, gradient: bool = False) -> Array:
     places = layout.skeleton.fill([0] * len(layout.shapes))
     tree = jax.tree.map(lambda place, leaf: place if masked(place) else leaf, places, tree, is_leaf=masked)
     return layout.flatten([jnp.asarray(leaf) for leaf in layout.skeleton.numbers(tree)], gradient)
+
+
+def _gradient(layout: Layout, grad: PyTree, aimed: Array) -> Array:
+    """Flatten `grad`. Callers conjugate complex updates for optax, and some conjugate `grad` with them."""
+    raw = _flat(layout, grad, gradient=True)
+    if not any(dtype.kind == "c" for dtype in layout.dtypes):
+        return raw
+    conjugated = _flat(layout, grad)
+    return where(dot(conjugated - raw, aimed) > 0, conjugated, raw)
 
 
 def _tree(layout: Layout, flat: Array, gradient: bool = False) -> PyTree:
@@ -172,9 +181,9 @@ def optimizer(
 
         # Earlier links of a chain may have changed `updates`, so it cannot stand in for `grad`.
         given = value is not None and grad is not None
-        here = Point.at(layout, x, jnp.asarray(value), _flat(layout, grad, gradient=True)) if given else evaluate(x)
+        aimed, cold = _flat(layout, updates), state.recent_fall == 0
+        here = Point.at(layout, x, jnp.asarray(value), _gradient(layout, grad, aimed)) if given else evaluate(x)
         here = here.checked(here)
-        aimed, cold = _flat(layout, updates, gradient=True), state.recent_fall == 0
         model, line = aim(
             chosen,
             search,
@@ -190,21 +199,21 @@ def optimizer(
         )
 
         size = jnp.abs(here.f).astype(layout.dtype)
-        first_value = jnp.where((state.first_value == 0) & jnp.isfinite(size), size, state.first_value)
-        noise = ROUNDING_UNITS * layout.eps * jnp.maximum(size, jnp.where(state.widened, first_value, 0))
+        first_value = where((state.first_value == 0) & jnp.isfinite(size), size, state.first_value)
+        noise = ROUNDING_UNITS * layout.eps * jnp.maximum(size, where(state.widened, first_value, 0))
         end = _search(search, layout, evaluate, line, here, noise)
         taken = end.verdict.accepted
-        step = jnp.where(taken, end.step, 0)
-        pair = secant_pair(here, end.there, -step * jnp.where(line.fresh & ~cold, here.g, aimed), end.excess, taken)
+        step = where(taken, end.step, 0)
+        pair = secant_pair(here, end.there, -step * where(line.fresh & ~cold, here.g, aimed), end.excess, taken)
         there = select(taken, end.there, here)
-        return _tree(layout, jnp.where(taken, -step * line.Hg, 0)), OptimizerState(
+        return _tree(layout, where(taken, -step * line.Hg, 0)), OptimizerState(
             optax.safe_increment(state.count),
             there.f.astype(state.value.dtype),
             _tree(layout, there.g, gradient=True),
             step,
             end.evaluations + int(not given),
             chosen.update(model, pair),
-            jnp.where(pair.ok, pair.size * pair.size, state.recent_fall),
+            where(pair.ok, pair.size * pair.size, state.recent_fall),
             first_value,
             state.widened | ~taken,
         )
@@ -229,7 +238,9 @@ def scale_by_quasi_newton(method: str | Method = "lbfgs") -> optax.GradientTrans
         model = chosen.init(x, jnp.ones((), x.dtype))
         return PreconditionerState(jnp.zeros((), jnp.int32), jnp.zeros_like(x), jnp.zeros_like(x), model)
 
-    def update(updates: PyTree, state: PreconditionerState, params: PyTree = None) -> tuple[PyTree, PreconditionerState]:
+    def update(
+        updates: PyTree, state: PreconditionerState, params: PyTree = None
+    ) -> tuple[PyTree, PreconditionerState]:
         if params is None:
             raise TypeError("scale_by_quasi_newton needs params. Call it as tx.update(grads, state, params)")
         layout, x, chosen = _prepare(method, params)
@@ -242,7 +253,7 @@ def scale_by_quasi_newton(method: str | Method = "lbfgs") -> optax.GradientTrans
         fall = dot(g, Hg)
         fresh = cold | jnp.isfinite(length) & ((fall < 0) | ~jnp.isfinite(fall))
         model = chosen.reset(model, fresh, g, scale)
-        direction = _tree(layout, jnp.where(fresh, scale * g, Hg))
+        direction = _tree(layout, where(fresh, scale * g, Hg))
         return direction, PreconditionerState(optax.safe_increment(state.count), x, g, model)
 
     return optax.GradientTransformation(init, update)  # type: ignore[arg-type]

@@ -116,7 +116,9 @@ class Gubarev:
         volume, trace = abs(det(O)), np.trace(inv(_root(O.T)))
         if self.exact_last:
             volume, trace = volume * O[-1, -1] / _root(O)[-1, -1], trace + 1 / O[-1, -1]
-        return volume >= self.eps[0] * det(S.T @ inv(self.H) @ S) and 1 / trace >= self.eps[1] * np.trace(Y.T @ self.H @ Y)
+        return volume >= self.eps[0] * det(S.T @ inv(self.H) @ S) and 1 / trace >= self.eps[1] * np.trace(
+            Y.T @ self.H @ Y
+        )
 
     def learn(self, s, y):
         if self.scale is None and not self.pairs:

@@ -43,7 +43,8 @@ def programs(method, platform):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
-def test_lowering(name, accelerator, float32):
+def test_lowering(name, accelerator):
+    # float64 is on, so that any number of ours that is not float32 would show.
     for platform in ("cuda", "tpu"):
         for text in programs(FAMILIES[name], platform):
             text = re.sub(r"(?m)loc\(.*$", "", text)
@@ -51,12 +52,6 @@ def test_lowering(name, accelerator, float32):
             products = [line for line in text.splitlines() if "dot_general" in line]
             assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
             assert name not in ("auto", "lbfgs", "ms_lbfgs", "ms_bfgs") or not re.search(FACTORIZATIONS, text)
-
-
-@pytest.mark.parametrize("name", ["auto", "lbfgs", "ms_lbfgs", "almost_multisecant"])
-def test_a_float32_solve_stays_float32_when_float64_is_on(name):
-    for text in programs(name, "cuda"):
-        assert not re.search(r"tensor<\d[\dx]*xf64>", text)  # Python's own numbers arrive as float64 scalars
 
 
 def test_progress_is_what_adds_a_callback():

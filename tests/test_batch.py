@@ -74,7 +74,9 @@ def test_nested_vmaps_make_one_queue():
     targets, gtols = jnp.stack([B, 2 * B, -B]), jnp.array([1e3, 1e-7])
 
     def solve(b, gtol):
-        return jaxqn.minimize_batch(lambda x, p: ridge(x, A, b, p), jnp.zeros(4), (PENALTIES,), in_axes=(None, 0), gtol=gtol)
+        return jaxqn.minimize_batch(
+            lambda x, p: ridge(x, A, b, p), jnp.zeros(4), (PENALTIES,), in_axes=(None, 0), gtol=gtol
+        )
 
     result = jax.vmap(jax.vmap(solve, (0, None)), (None, 0))(targets, gtols)
     assert result.x.shape == (2, 3, 13, 4) and np.all(result.nit[0] == 0)

@@ -101,7 +101,16 @@ def test_sensing(capsys):
 
 def test_a_file_with_text_labels_gives_tables_and_plots(tmp_path, capsys):
     np.savez(tmp_path / "pets.npz", X=np.tile(np.eye(3), (4, 1)), y=["=cat", "dog", "007"] * 4)
-    command = ["sweep", "--problem", str(tmp_path / "pets.npz"), "--methods", "lbfgs", "weighted_secant", "--folds", "2"]
+    command = [
+        "sweep",
+        "--problem",
+        str(tmp_path / "pets.npz"),
+        "--methods",
+        "lbfgs",
+        "weighted_secant",
+        "--folds",
+        "2",
+    ]
     assert main([*command, "--out", str(tmp_path)]) == 0
     assert "accuracy 100.00%" in capsys.readouterr().out
     results = pd.read_csv(tmp_path / "results.csv")

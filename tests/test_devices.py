@@ -54,7 +54,9 @@ class TestMesh:
         assert_close(path(penalties, devices=mesh).x, solutions(penalties), 1e-4)
         compiled = jax.jit(lambda p: path(p, devices=mesh).x).lower(penalties).compile()
         assert_close(compiled(penalties), solutions(penalties), 1e-4)
-        assert not any(op in compiled.as_text() for op in ("all-reduce", "all-gather", "collective-permute", "all-to-all"))
+        assert not any(
+            op in compiled.as_text() for op in ("all-reduce", "all-gather", "collective-permute", "all-to-all")
+        )
 
     def test_one_problem_with_sharded_data(self, kind):
         mesh = mesh_of(kind)
@@ -93,7 +95,9 @@ def test_derivatives_and_vmap_around_devices():
 
 def test_inside_a_users_shard_map():
     penalties, spec = jnp.logspace(-1, 1, 6), PartitionSpec("data")
-    solve = jax.shard_map(lambda p: path(p).x, mesh=mesh_of(AxisType.Auto), in_specs=spec, out_specs=spec)
+    solve = jax.shard_map(
+        lambda p: path(p).x, mesh=mesh_of(AxisType.Auto), in_specs=spec, out_specs=spec, check_vma=False
+    )
     assert_close(jax.jit(solve)(penalties), solutions(penalties), 1e-4)
 
 

@@ -25,7 +25,14 @@ def mixture(x, weights, centre):
     z = x - centre
     barrier = jnp.where(weights[5] != 0, x, 1)
     bowl = jnp.sum(jnp.arange(1, N + 1, dtype=x.dtype) ** 2 * z**2)
-    terms = [bowl, rosenbrock(x), jnp.sum(jnp.cos(3 * z)), jnp.sum(jnp.abs(z)), -x[0], jnp.sum(barrier - jnp.log(barrier))]
+    terms = [
+        bowl,
+        rosenbrock(x),
+        jnp.sum(jnp.cos(3 * z)),
+        jnp.sum(jnp.abs(z)),
+        -x[0],
+        jnp.sum(barrier - jnp.log(barrier)),
+    ]
     return jnp.sum(jnp.where(weights != 0, weights * jnp.stack(terms), 0)), x
 
 

@@ -114,9 +114,16 @@ def test_text_in_a_csv_stays_text(stored, tmp_path):
 
 
 def by_hand():
-    solves = [("a", 0, [8, 0], [1, 10]), ("b", 0, [8, 4, 0], [1, 2, 20]), ("a", 1, [8, 6], [1, 4]), ("b", 1, [8, 0], [1, 8])]
+    solves = [
+        ("a", 0, [8, 0], [1, 10]),
+        ("b", 0, [8, 4, 0], [1, 2, 20]),
+        ("a", 1, [8, 6], [1, 4]),
+        ("b", 1, [8, 0], [1, 8]),
+    ]
     columns = ["problem", "method", "instance", "success", "nit", "nfev", "history_fun", "history_nfev"]
-    return pd.DataFrame([("p", m, i, f[-1] == 0, 1, n[-1], np.array(f), np.array(n)) for m, i, f, n in solves], columns=columns)
+    return pd.DataFrame(
+        [("p", m, i, f[-1] == 0, 1, n[-1], np.array(f), np.array(n)) for m, i, f, n in solves], columns=columns
+    )
 
 
 def test_profiles_of_a_table_worked_by_hand():

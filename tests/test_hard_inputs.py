@@ -22,7 +22,7 @@ FUNCTIONS = {
         "nan_slope": lambda x, a: jnp.sqrt(x[0] ** 2),
         "kink": lambda x, a: jnp.abs(x[0] - 0.3),
         "slope": lambda x, a: -x[0],
-        "dome": lambda x, a: -x[0] ** 2,
+        "dome": lambda x, a: -(x[0] ** 2),
         "pit": lambda x, a: jnp.where(x[0] < 0, -jnp.inf, (x[0] - 0.1) ** 2),
         "wrong": lambda x, a: 2 * jax.lax.stop_gradient(x[0] ** 2) - x[0] ** 2,
         "far": lambda x, a: (x[0] / a - 2) ** 2,

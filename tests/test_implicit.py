@@ -27,7 +27,10 @@ def test_forward_mode_through_a_closure_matches_finite_differences():
     @jax.jit
     def outputs(c):
         def fun(x, index):
-            return jnp.sum(jnp.cosh(x["u"] - c)) + c * jnp.sum(x["u"] ** 4) + jnp.abs(x["z"] - 1j) ** 2, (c * x["u"][index], index)
+            return jnp.sum(jnp.cosh(x["u"] - c)) + c * jnp.sum(x["u"] ** 4) + jnp.abs(x["z"] - 1j) ** 2, (
+                c * x["u"][index],
+                index,
+            )
 
         result = jaxqn.minimize(fun, {"u": jnp.zeros(2), "z": 0j}, (1,), has_aux=True, gtol=1e-12)
         return jnp.array([result.x["u"][0], result.fun, result.aux[0]])

@@ -15,7 +15,11 @@ N, P = 7, 3
 CASES = [
     *[("bfgs", True, repair, "correction") for repair in ("search", "exact", "oracle", "symmetrize", "none")],
     *[("bfgs", True, repair, "curvature") for repair in ("search", "exact")],
-    *[(update, False, repair, "correction") for update in ("bfgs", "dfp", "psb", "broyden") for repair in ("search", "none")],
+    *[
+        (update, False, repair, "correction")
+        for update in ("bfgs", "dfp", "psb", "broyden")
+        for repair in ("search", "none")
+    ],
     ("dfp", False, "oracle", "correction"),
     ("broyden", False, "exact", "correction"),
     ("psb", False, "symmetrize", "correction"),

@@ -52,7 +52,9 @@ def test_sensing_has_the_stated_signal_and_noise(decay, rate):
         A, b = map(np.asarray, problems.sensing(jax.random.key(0), 4000, 10, regime=regime, decay=decay))
         assert set(b) == {1, -1}
         np.testing.assert_allclose((b[:, None] * A).std(axis=0), 10 * c, rtol=0.06)
-        signals[regime] = np.asarray(problems.sensing(jax.random.key(0), 4000, 10, regime=regime, decay=decay, noise=0)[0])
+        signals[regime] = np.asarray(
+            problems.sensing(jax.random.key(0), 4000, 10, regime=regime, decay=decay, noise=0)[0]
+        )
     assert_close(signals["low"], signals["high"] * (1 - c))
 
 
@@ -65,7 +67,9 @@ def test_the_objectives_are_exact_and_do_not_overflow():
 
     for transform in (lambda f: f, jax.grad, jax.hessian):
         for point in (x, 0 * x):
-            assert_close(jax.jit(transform(lambda x: problems.logistic(x, A, b, 0.2, w)))(point), transform(plain)(point))
+            assert_close(
+                jax.jit(transform(lambda x: problems.logistic(x, A, b, 0.2, w)))(point), transform(plain)(point)
+            )
     value, gradient = jax.value_and_grad(problems.logistic)(1e6 * x, A, b)
     assert value == pytest.approx(np.maximum(0, -b * (A @ x)).mean() * 1e6) and np.isfinite(gradient).all()
     assert problems.least_squares(x, A, b) == pytest.approx(np.mean((A @ x - b) ** 2) / 2)
@@ -81,7 +85,9 @@ def test_the_digits_fits_agree_with_scikit_learns():
     result = solve(path._replace(fun=problems.logistic, args=(A, b, ridge, w)), gtol=1e-10)
     assert result.success.all()
     for i in range(len(b)):
-        reference = LogisticRegression(C=1 / float(ridge[i] * w[i].sum()), fit_intercept=False, solver="newton-cholesky", tol=1e-13)
+        reference = LogisticRegression(
+            C=1 / float(ridge[i] * w[i].sum()), fit_intercept=False, solver="newton-cholesky", tol=1e-13
+        )
         assert_close(result.x[i], reference.fit(A, b[i], sample_weight=w[i]).coef_[0], 1e-4)
 
 

@@ -25,10 +25,13 @@ def train(opt, fun, params, steps, reuse=False, conjugate=False, value_fn=None):
 
     def step(carry, _):
         params, state = carry
-        value, grad = optax.value_and_grad_from_state(fun)(params, state=state) if reuse else jax.value_and_grad(fun)(params)
-        grad = jax.tree.map(jnp.conj, grad) if conjugate else grad
-        extra = {"value": value, "grad": grad, "value_fn": value_fn or fun}
-        updates, state = optax.with_extra_args_support(opt).update(grad, state, params, **extra)
+        value, grad = (
+            optax.value_and_grad_from_state(fun)(params, state=state) if reuse else jax.value_and_grad(fun)(params)
+        )
+        updates = jax.tree.map(jnp.conj, grad)
+        grad = updates if conjugate else grad
+        extra = {"value": value, "grad": grad, "value_fn": value_fn(params) if value_fn else fun}
+        updates, state = optax.with_extra_args_support(opt).update(updates, state, params, **extra)
         return (optax.apply_updates(params, updates), state), value
 
     return jax.lax.scan(step, (params, opt.init(params)), length=steps)[0]
@@ -146,27 +149,32 @@ def test_masked_and_partition(inner):
         return loss(params["value"]) + jnp.sum((params["grad"] - 2) ** 2)
 
     def own(params):
-        return both({"value": params["value"], "grad": jnp.zeros(1)})
+        return lambda masked: both(params | {"value": masked["value"]})
 
     params, labels = {"value": jnp.zeros(4), "grad": jnp.zeros(1)}, {"value": "qn", "grad": "sgd"}
     x, _ = train(optax.partition({"qn": inner(), "sgd": optax.sgd(0.25)}, labels), both, params, 50, value_fn=own)
     assert_close(x["value"], BEST, 1e-5)
     assert_close(x["grad"], [2.0])
     frozen = optax.masked(optax.set_to_zero(), {"value": False, "grad": True})
-    x, _ = train(optax.chain(optax.masked(inner(), {"value": True, "grad": False}), frozen), both, params, 50, value_fn=own)
+    x, _ = train(
+        optax.chain(optax.masked(inner(), {"value": True, "grad": False}), frozen), both, params, 50, value_fn=own
+    )
     assert_close(x["value"], BEST, 1e-5)
     assert x["grad"] == 0
 
 
-@pytest.mark.parametrize("make", [optax.lbfgs, jaxqn.optimizer, preconditioned])
-def test_complex_gradients_are_conjugated_by_the_caller(make):
+@pytest.mark.parametrize("make", [jaxqn.optimizer, preconditioned])
+@pytest.mark.parametrize("grad_too", [False, True])
+def test_complex_gradients_are_conjugated_by_the_caller(make, grad_too):
     def fun(z):
         return jnp.abs(z[0] - 1 - 2j) ** 2 + 10 * jnp.abs(z[1] + 3j) ** 2
 
-    assert_close(train(make(), fun, jnp.zeros(2, complex), 40, conjugate=True)[0], [1 + 2j, -3j], 1e-6)
+    assert_close(train(make(), fun, jnp.zeros(2, complex), 40, conjugate=grad_too)[0], [1 + 2j, -3j], 1e-6)
 
 
 def test_narrow_parameters_and_a_wide_loss():
     params = {"a": jnp.zeros(2, "bfloat16"), "b": jnp.zeros((), "float32")}
-    x, _ = train(jaxqn.optimizer(), lambda p: jnp.sum((p["a"].astype(float) - 1) ** 2) + 3 * (p["b"] - 2) ** 2, params, 9)
+    x, _ = train(
+        jaxqn.optimizer(), lambda p: jnp.sum((p["a"].astype(float) - 1) ** 2) + 3 * (p["b"] - 2) ** 2, params, 9
+    )
     assert x["a"].dtype == "bfloat16" and x["a"].tolist() == [1, 1] and abs(x["b"] - 2) < 1e-2

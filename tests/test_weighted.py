@@ -33,7 +33,11 @@ def test_matches_the_lyapunov_equation(update, relative):
 
 @pytest.mark.parametrize("update", UPDATES)
 def test_the_limits_of_the_weights(update):
-    heavy, light, single = learner_for(update, [1e10] * P), learner_for(update, [0] * P), learner_for(update, [0, 0, 1e10])
+    heavy, light, single = (
+        learner_for(update, [1e10] * P),
+        learner_for(update, [0] * P),
+        learner_for(update, [0, 0, 1e10]),
+    )
     B = B1 = np.eye(N)
     pairs = secant_pairs(N, 6)
     for i, (s, y) in enumerate(pairs):

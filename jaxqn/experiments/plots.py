@@ -33,7 +33,9 @@ def _figure(panels: int = 1) -> tuple[Figure, list[Any]]:
 
 
 def _with_legend(figure: Figure) -> Figure:
-    handles = {label: handle for ax in figure.axes for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}
+    handles = {
+        label: handle for ax in figure.axes for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
     figure.legend(handles.values(), handles.keys(), loc="outside right upper", fontsize="small", frameon=False)
     return figure
 
@@ -75,7 +77,13 @@ def plot_profile(profile: pd.DataFrame, title: str = "", largest: float = 10.0) 
         ax.set_xscale("log", base=2)
         ax.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
     xlabel = "τ: cost over the best method's" if ratios else "τ: place between the best method (0) and the worst (1)"
-    ax.set(title=_plain(title), xlim=(1, end) if ratios else (-0.02, 1.02), ylim=(0, 1.02), xlabel=xlabel, ylabel="share of problems")
+    ax.set(
+        title=_plain(title),
+        xlim=(1, end) if ratios else (-0.02, 1.02),
+        ylim=(0, 1.02),
+        xlabel=xlabel,
+        ylabel="share of problems",
+    )
     return _with_legend(figure)
 
 

@@ -62,7 +62,9 @@ def _contenders(methods: Any, settings: Mapping[str, Mapping[str, Sequence[Any]]
 def _describe(value: Any) -> Any:
     """Return a method or a line search as plain data."""
     if dataclasses.is_dataclass(value):
-        return {"kind": type(value).__name__} | {f.name: _describe(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        return {"kind": type(value).__name__} | {
+            f.name: _describe(getattr(value, f.name)) for f in dataclasses.fields(value)
+        }
     return np.asarray(value).tolist()
 
 
@@ -109,7 +111,9 @@ def _solve(instances: Instances, contender: _Contender, rows: np.ndarray, real: 
     result = jax.block_until_ready(minimize_batch(task.fun, x0, (*shared, *args), **options))
     finished = time.perf_counter()
 
-    largest = [np.abs(np.asarray(leaf)).reshape(len(rows), -1).max(1, initial=0) for leaf in jax.tree.leaves(result.jac)]
+    largest = [
+        np.abs(np.asarray(leaf)).reshape(len(rows), -1).max(1, initial=0) for leaf in jax.tree.leaves(result.jac)
+    ]
     columns = {
         "problem": task.name,
         "method": contender.label,

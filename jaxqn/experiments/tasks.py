@@ -106,7 +106,9 @@ def _fit(x: Array, A: Any, classes: Array, folds: Array, b: Array, ridge: Array,
     return problems.logistic(x, A, b, ridge, trains)
 
 
-def _held_out(x: Array, A: Any, classes: Array, folds: Array, b: Array, ridge: Array, trains: Array) -> dict[str, Array]:
+def _held_out(
+    x: Array, A: Any, classes: Array, folds: Array, b: Array, ridge: Array, trains: Array
+) -> dict[str, Array]:
     right = (predict(A, x) > 0) == (b > 0)
     return {
         "held_out_loss": problems.logistic(x, A, b, 0.0, 1 - trains),
@@ -151,7 +153,9 @@ def ridge_path_task(name: str, X: Any, y: Any, *, folds: int = 5, ridges: Sequen
     if len(labels) < 2:
         raise ValueError(f"{name} has one class only; a classifier needs at least two")
     if len(labels) > MOST_CLASSES:
-        raise ValueError(f"{name} has {len(labels):,} different labels, and the limit is {MOST_CLASSES}; is it a regression?")
+        raise ValueError(
+            f"{name} has {len(labels):,} different labels, and the limit is {MOST_CLASSES}; is it a regression?"
+        )
     if len(y) < check.whole("folds", folds, 2):
         raise ValueError(f"{name} has {len(y)} samples, too few for {folds} folds")
     if len(labels) == 2:  # the later label is the positive one, and index 0 of the grid

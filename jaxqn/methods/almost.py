@@ -26,9 +26,11 @@ from jaxqn.methods.linalg import (
     rows,
     select,
     sym,
+    where,
 )
 from jaxqn.methods.window import Pairs
 
+_CONDITION_POWER = 0.4  # limits the condition of a window to 2e6 in float64, and 600 in float32
 UPDATES = ("bfgs", "dfp", "psb", "broyden")
 REPAIRS = ("search", "exact", "oracle", "symmetrize", "none")
 
@@ -77,7 +79,7 @@ class Recipe:
             weights = (pairs.sizes / pairs.sizes[0])[:, None]
             S, Y = (rows(jnp.cumsum(weights * a, axis=0), pairs.used) for a in (S, Y))
         lengths = jnp.linalg.norm(S, axis=1, keepdims=True)
-        lengths = jnp.where(lengths > 0, lengths, 1)
+        lengths = where(lengths > 0, lengths, 1)
         return S / lengths, Y / lengths
 
     def window(self, pairs: Pairs) -> tuple[Pairs, Block]:
@@ -89,7 +91,7 @@ class Recipe:
         A = dot(S, (Y if self.update in ("bfgs", "dfp") else S).T)
         inverses = leading_inverses(padded(A, pairs.used))[0]
         squares = jnp.diagonal(jnp.cumsum(jnp.cumsum(A * A, axis=0), axis=1))
-        sound = pairs.used & (jnp.sqrt(squares) * jnp.linalg.norm(inverses, axis=(1, 2)) <= eps(A) ** -0.4)
+        sound = pairs.used & (jnp.sqrt(squares) * jnp.linalg.norm(inverses, axis=(1, 2)) <= eps(A) ** -_CONDITION_POWER)
         if self.min_angle is not None:
             sines = jnp.abs(jnp.diagonal(jnp.linalg.qr(finite(S).T, mode="r"))) * unit
             sound &= jnp.cumsum(sines < jnp.sin(self.min_angle), dtype=jnp.int32) == 0
@@ -128,7 +130,7 @@ class Recipe:
         mu0 = self.mu0 * (1 / dot(Y[0], Y[0]) if curvature else jnp.ones((), S.dtype))
         if self.repair == "oracle":
             least = lowest()
-            return jnp.where(least > 0, 0, mu0 - least)
+            return where(least > 0, 0, mu0 - least)
         T = mu.compress(S, V) if curvature else mu.compress_product(D1, D2, C)
         if self.repair == "exact":
             return mu.smallest(T)

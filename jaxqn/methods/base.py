@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._settings import Real, record
-from jaxqn.methods.linalg import dot, select, tiny
+from jaxqn.methods.linalg import dot, select, tiny, where
 
 Model = Any
 
@@ -33,11 +33,11 @@ def make_pair(s: Array, y: Array, Bs: Array, g: Array, excess: Array, taken: Arr
     """Scale a step for the methods. It is not `ok` unless it was `taken` and sᵀy is in range."""
     sy = dot(s, y)
     ok = taken & jnp.isfinite(sy) & (jnp.abs(sy) > tiny(sy))
-    sy = jnp.where(ok, sy, 1)
+    sy = where(ok, sy, 1)
     size = jnp.sqrt(jnp.abs(sy))
     stand_in = (jnp.arange(len(s)) == 0).astype(s.dtype)
-    s, y, Bs = (jnp.where(ok, v * (1 / size), stand_in) for v in (s, y, Bs))
-    return Pair(s, y, Bs, jnp.sign(sy), size, ok, g, jnp.where(ok, excess / jnp.abs(sy), 0))
+    s, y, Bs = (where(ok, v * (1 / size), stand_in) for v in (s, y, Bs))
+    return Pair(s, y, Bs, jnp.sign(sy), size, ok, g, where(ok, excess / jnp.abs(sy), 0))
 
 
 @record

@@ -11,7 +11,7 @@ from jaxqn.methods import factors, secants
 from jaxqn.methods.base import Method, Pair
 from jaxqn.methods.dense import HESSIAN, INVERSE, SCALINGS, DenseMethod, DenseModel, Form, scaling_factor
 from jaxqn.methods.inverse import difference, inverse_update
-from jaxqn.methods.linalg import dot, outer
+from jaxqn.methods.linalg import dot, outer, where
 
 FORMS = {
     "inverse": INVERSE,
@@ -66,7 +66,7 @@ class BFGS(DenseMethod):
         opening = self.opening_factor(model, pair)
         sBs = dot(pair.s, pair.Bs) / opening
         if self.secant != "plain":
-            y = jnp.where(sy > 0, secants.SECANTS[self.secant](pair), y)
+            y = where(sy > 0, secants.SECANTS[self.secant](pair), y)
             sy = dot(pair.s, y)
         if self.powell_mu is not None:
             y, notes["damped"] = secants.powell(y, sy, pair.Bs / opening, sBs, self.powell_mu)
@@ -74,7 +74,7 @@ class BFGS(DenseMethod):
         keep = sy > 0
         if self.cautious_eps is not None:
             keep &= secants.cautious(pair, sy, self.cautious_eps, self.cautious_alpha)
-        return _Secant(y, jnp.where(keep, sy, 1), sBs, opening, keep, notes)
+        return _Secant(y, where(keep, sy, 1), sBs, opening, keep, notes)
 
     def _factor(self, secant: _Secant, yHy: Array) -> Array:
         opening = secant.opening
@@ -97,7 +97,7 @@ class BFGS(DenseMethod):
             matrix = factors.cholesky_update(matrix, s, y, sy)
             limit = None if self.condition_limit is None else jnp.asarray(self.condition_limit)
             extra["reset"] = factors.past_condition_limit(matrix, limit)
-            matrix = jnp.where(extra["reset"], self.storage.identity(s, sy / dot(y, y)), matrix)
+            matrix = where(extra["reset"], self.storage.identity(s, sy / dot(y, y)), matrix)
         else:
             matrix = factors.conjugate_update(matrix, s, y, sy, Bs)
             matrix, extra["shortest"], extra["rescaled"] = factors.autoscale(matrix, model.extra["shortest"])
@@ -112,7 +112,7 @@ class BFGS(DenseMethod):
         yHy = dot(pair.y, Hy)
         update = inverse_update(self._factor(secant, yHy), pair.s, secant.sy, Hy, yHy)
         model = self.commit(model, pair, update.matrix(model.matrix), {}, secant.keep)
-        return model, jnp.where(pair.ok & secant.keep, update.times(g, Hg_new), Hg_new)
+        return model, where(pair.ok & secant.keep, update.times(g, Hg_new), Hg_new)
 
 
 def bfgs(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._settings import Real
+from jaxqn.methods.linalg import where
 
 _GRID, _ROUNDS = 17, 8  # each round narrows the interval eightfold
 
@@ -45,7 +46,7 @@ def _least_share(own: Array, cross: Array, other: Array, moved: Array, epsilon: 
     c1 = moved * (other - cross) + (rest + 2 * epsilon * moved) * (own - cross)
     c2 = -moved * (rest + epsilon * moved) * gap
     root = -2 * c0 / (c1 + jnp.sqrt(jnp.maximum(c1 * c1 - 4 * c2 * c0, 0)))
-    return jnp.where(c0 < 0, root, 0)
+    return where(c0 < 0, root, 0)
 
 
 def shares(products: Products, eps_s: Real, eps_y: Real, needed: Array) -> tuple[Array, Array]:
@@ -66,10 +67,10 @@ def shares(products: Products, eps_s: Real, eps_y: Real, needed: Array) -> tuple
         w = jnp.clip(centre + radius * grid, 0, 1)
         r = size(w)
         allowed = (r * jnp.maximum(w, 1 - w) <= 0.5) | (w == centre)
-        cost = jnp.where(allowed & (r >= 0), r * r * (w * w + (1 - w) ** 2), jnp.inf)
+        cost = where(allowed & (r >= 0), r * r * (w * w + (1 - w) ** 2), jnp.inf)
         return w[jnp.argmin(cost)], radius * (2 / (_GRID - 1)), rounds + 1
 
     half = jnp.full_like(a, 0.5)
     w = lax.while_loop(lambda carry: needed & (carry[2] < _ROUNDS), narrow, (half, half, jnp.int32(0)))[0]
-    r = jnp.where(needed, size(w), 0)
+    r = where(needed, size(w), 0)
     return r * w, r * (1 - w)

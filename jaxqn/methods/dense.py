@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxqn._settings import record
 from jaxqn.methods.base import Method, Pair
-from jaxqn.methods.linalg import dot, eye, select, sym
+from jaxqn.methods.linalg import dot, eye, select, sym, where
 
 SCALINGS = ("none", "self", "limited")
 
@@ -68,7 +68,7 @@ def scaling_factor(scaling: str, form: Form, sy: Array, sBs: Array, yHy: Array) 
         factor = jnp.maximum(1, sBs / sy)
     else:  # Gill and Runnoe's (2.4) and (2.2), which are not inverses of each other
         factor = sy / yHy if form.inverse else sBs / sy
-    return jnp.where(jnp.isfinite(factor) & (factor > 0), factor, 1)
+    return where(jnp.isfinite(factor) & (factor > 0), factor, 1)
 
 
 def congruence(H: Array, left: Array, right: Array, middle: Array) -> Array:
@@ -120,7 +120,7 @@ class DenseMethod(Method):
             return jnp.ones_like(pair.sy)
         corner = model.matrix[:1, :1]
         scale = self.storage.H(corner, jnp.ones(1, corner.dtype))[0]
-        return jnp.where(model.untouched, 1 / (scale * dot(pair.y, pair.y)), 1)
+        return where(model.untouched, 1 / (scale * dot(pair.y, pair.y)), 1)
 
     def rescaled(self, model: DenseModel, pair: Pair, scaling: str = "none") -> tuple[Array, Pair]:
         """Apply the opening factor and then `scaling`. Returns the matrix, and the pair with B·s to match."""

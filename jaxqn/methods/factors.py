@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxqn.methods.dense import Form
-from jaxqn.methods.linalg import dot, eps, norm, outer, push, tail_sums, tiny
+from jaxqn.methods.linalg import dot, eps, norm, outer, push, tail_sums, tiny, where
 
 
 class CholeskyForm(Form):
@@ -72,7 +72,7 @@ def past_condition_limit(R: Array, limit: Array | None) -> Array:
     """Tell from R's diagonal whether cond(B) is surely above `limit`."""
     diagonal = jnp.abs(jnp.diagonal(R))
     bound = min(1e16, 0.01 / eps(R) ** 2) if limit is None else limit
-    return ~(jnp.max(diagonal) <= jnp.sqrt(bound) * jnp.min(diagonal))
+    return ~(jnp.max(diagonal) <= bound**0.5 * jnp.min(diagonal))
 
 
 def conjugate_update(Z: Array, s: Array, y: Array, sy: Array, Bs: Array) -> Array:
@@ -81,10 +81,10 @@ def conjugate_update(Z: Array, s: Array, y: Array, sy: Array, Bs: Array) -> Arra
     q = q / norm(q)
     tau, sigma = tail_sums(q * q), tail_sums(q[:, None] * Z)
     rotates = tau[1:] > tiny(q)  # rows past the last non-zero entry of q stay as they are
-    here, above = jnp.where(rotates, tau[1:], 1), jnp.where(rotates, tau[:-1], 1)
+    here, above = where(rotates, tau[1:], 1), where(rotates, tau[:-1], 1)
     rotated = (q[:-1] / jnp.sqrt(here) / jnp.sqrt(above))[:, None] * sigma[1:]
     rotated -= jnp.sqrt(here / above)[:, None] * Z[:-1]
-    rest = jnp.where(rotates[:, None], rotated, Z[1:])
+    rest = where(rotates[:, None], rotated, Z[1:])
     return jnp.concatenate([(s / jnp.sqrt(sy))[None], rest - outer(dot(rest, y) / sy, s)])
 
 
@@ -96,4 +96,4 @@ def autoscale(Z: Array, shortest: Array) -> tuple[Array, Array, Array]:
     lengths = jnp.sqrt(jnp.sum(Z * Z, axis=1))
     shortest = jnp.minimum(shortest, lengths[0])
     short = (lengths < shortest) & (lengths > 0)
-    return Z * jnp.where(short, shortest / lengths, 1)[:, None], shortest, jnp.any(short)
+    return Z * where(short, shortest / lengths, 1)[:, None], shortest, jnp.any(short)

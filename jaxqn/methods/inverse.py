@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.methods.base import Pair
-from jaxqn.methods.linalg import dot, outer
+from jaxqn.methods.linalg import dot, outer, where
 
 
 class InverseUpdate(NamedTuple):
@@ -33,4 +32,4 @@ def inverse_update(factor: Array, s: Array, sy: Array, Hy: Array, yHy: Array) ->
 
 def difference(pair: Pair, Hg_new: Array, Hg_old: Array) -> Array:
     """Return H·y from the products with the gradients at the two ends of the step."""
-    return jnp.where(pair.ok, (Hg_new - Hg_old) * (1 / pair.size), pair.s)
+    return where(pair.ok, (Hg_new - Hg_old) * (1 / pair.size), pair.s)

@@ -25,6 +25,7 @@ from jaxqn.methods.linalg import (
     outer,
     push,
     sym,
+    where,
 )
 
 
@@ -51,7 +52,7 @@ class Window(NamedTuple):
     @property
     def weights(self) -> Array:
         """Each pair's size over the newest one's."""
-        return jnp.where(first(self.length, len(self.sizes)), self.sizes / self.sizes[0], 0)
+        return where(first(self.length, len(self.sizes)), self.sizes / self.sizes[0], 0)
 
 
 class Overlaps(NamedTuple):
@@ -125,7 +126,7 @@ class WindowRule:
         before, products = products, products.damped(theta_s, theta_y)
         # Where H·y points straight back along s, damping cancels the pair altogether.
         usable = ~needed | (products.sy > 100 * eps(yHy) * jnp.minimum(before.sBs, before.yHy))
-        shrink = jnp.where(needed & usable, lax.rsqrt(products.sy), 1)
+        shrink = where(needed & usable, lax.rsqrt(products.sy), 1)
 
         def damp() -> Overlaps:
             s = (1 - theta_s) * pair.s + sign * theta_s * H(pair.y)
@@ -143,11 +144,11 @@ class WindowRule:
     def _choose(self, last: Window, seen: Overlaps, products: damping.Products, sy: Array, size: Array) -> Window:
         """Return the largest window that meets (18) and (19), or the newest pair alone."""
         width = len(last.sizes)
-        Ys, Sy = (jnp.where(first(last.length, width), v[:width], 0) for v in (seen.Ys, seen.Sy))
+        Ys, Sy = (where(first(last.length, width), v[:width], 0) for v in (seen.Ys, seen.Sy))
         O = border(last.O, Ys, Sy, sy)
         SBs = dot(last.K, dot(Ys, last.O_inv))  # the last update left B·S = Y·O⁻¹·K
         sizes = push(last.sizes, size)
-        w = jnp.where(first(last.length + 1, width), sizes / size, 1)
+        w = where(first(last.length + 1, width), sizes / size, 1)
         weights = outer(w, w)
 
         inverses, pivots = leading_inverses(O)

@@ -16,7 +16,7 @@ from jax import Array
 from jaxqn import _settings as check
 from jaxqn._settings import Real, record, static
 from jaxqn.methods.base import Method, Pair
-from jaxqn.methods.linalg import block, dot, outer, select
+from jaxqn.methods.linalg import block, dot, outer, select, where
 from jaxqn.methods.ring import Ring
 
 
@@ -57,24 +57,24 @@ class LBFGS(Method):
         return LimitedModel(Ring.empty(self.memory, like), self._empty(scale))
 
     def reset(self, model: LimitedModel, now: Array, like: Array, scale: Array) -> LimitedModel:
-        ring = model.ring._replace(slot=jnp.where(now, 0, model.ring.slot))  # stale pairs are masked, not cleared
+        ring = model.ring._replace(slot=where(now, 0, model.ring.slot))  # stale pairs are masked, not cleared
         return LimitedModel(ring, select(now, self._empty(scale), model.small))
 
     def _append(self, small: Small, slot: Array, Sy: Array, Yy: Array, yy: Array) -> Small:
         new = jnp.arange(self.memory, dtype=jnp.int32) == slot
         kept = small.used & ~new
         R_inv = block(small.R_inv, kept)
-        column = jnp.where(new, 1, -dot(R_inv, jnp.where(kept, Sy, 0)))
-        Yy = jnp.where(new, yy, jnp.where(kept, Yy, 0))
-        YY = jnp.where(new[None, :], Yy[:, None], jnp.where(new[:, None], Yy[None, :], small.YY))
+        column = where(new, 1, -dot(R_inv, where(kept, Sy, 0)))
+        Yy = where(new, yy, where(kept, Yy, 0))
+        YY = where(new[None, :], Yy[:, None], where(new[:, None], Yy[None, :], small.YY))
         gamma = 1 / yy if self.initial_scale is None else jnp.asarray(self.initial_scale)
-        R_inv = jnp.where(new[None, :], column[:, None], R_inv)
+        R_inv = where(new[None, :], column[:, None], R_inv)
         return small._replace(R_inv=R_inv, YY=YY, gamma=gamma, used=kept | new)
 
     def _combine(self, model: LimitedModel, v: Array, Sv: Array, Yv: Array) -> Array:
         R_inv, YY, gamma, used, *_ = model.small
-        p = dot(R_inv, jnp.where(used, Sv, 0))
-        a = dot(p + gamma * (dot(YY, p) - jnp.where(used, Yv, 0)), R_inv)
+        p = dot(R_inv, where(used, Sv, 0))
+        a = dot(p + gamma * (dot(YY, p) - where(used, Yv, 0)), R_inv)
         return gamma * v + model.ring.combine(a, -gamma * p)
 
     def apply(self, model: LimitedModel, v: Array) -> Array:
@@ -94,7 +94,7 @@ class LBFGS(Method):
         Sg, Yg = ring.project(g)
         Sy, Yy = (Sg - old.Sg) / pair.size, (Yg - old.Yg) / pair.size
         small = select(keep, self._append(old, model.ring.slot, Sy, Yy, dot(pair.y, pair.y)), old)
-        Sg, Yg = jnp.where(small.used, Sg, 0), jnp.where(small.used, Yg, 0)
+        Sg, Yg = where(small.used, Sg, 0), where(small.used, Yg, 0)
         model = LimitedModel(ring, small._replace(Sg=Sg, Yg=Yg))
         return model, self._combine(model, g, Sg, Yg)
 

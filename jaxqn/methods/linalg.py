@@ -4,6 +4,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -48,14 +49,20 @@ def norm(v: Array, largest: Array | None = None) -> Array:
     return largest * jnp.sqrt(jnp.sum(jnp.square(v / largest)))
 
 
+def where(condition: ArrayLike, yes: ArrayLike, no: ArrayLike) -> Array:
+    """Return `jnp.where`, giving a Python number the other side's dtype: else it enters the program as float64."""
+    dtype = jnp.result_type(no if isinstance(yes, int | float) else yes)
+    return jnp.where(condition, *(np.asarray(v, dtype) if isinstance(v, int | float) else v for v in (yes, no)))
+
+
 def finite(a: Array) -> Array:
     """Replace what is not finite by zero: LAPACK's iterations may never end on it."""
-    return jnp.where(jnp.isfinite(a), a, 0)
+    return where(jnp.isfinite(a), a, 0)
 
 
 def select(condition: ArrayLike, yes: T, no: T) -> T:
     """Choose between two pytrees of the same structure."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
+    return jax.tree.map(lambda a, b: a if a is b else where(condition, a, b), yes, no)
 
 
 def first(count: ArrayLike, size: int) -> Array:
@@ -65,17 +72,17 @@ def first(count: ArrayLike, size: int) -> Array:
 
 def rows(a: Array, used: Array) -> Array:
     """Zero the rows that are not in use."""
-    return jnp.where(used[:, None], a, 0)
+    return where(used[:, None], a, 0)
 
 
 def block(a: Array, used: Array) -> Array:
     """Zero the rows and columns that are not in use."""
-    return jnp.where(outer(used, used), a, 0)
+    return where(outer(used, used), a, 0)
 
 
 def padded(a: Array, used: Array) -> Array:
     """Put the identity in the unused rows and columns, so that inverses keep the used block apart."""
-    return jnp.where(outer(used, used), a, eye(a))
+    return where(outer(used, used), a, eye(a))
 
 
 def push(window: Array, newest: Array) -> Array:
@@ -109,7 +116,7 @@ def leading_inverses(a: Array) -> tuple[Array, Array]:
 
     def sweep(m: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
         pivot, here = m[k, k], index == k
-        column, row = jnp.where(here, -1, m[:, k]), jnp.where(here, 1, m[k])
+        column, row = where(here, -1, m[:, k]), where(here, 1, m[k])
         m = block(m, ~here) - outer(column, row / pivot)
         return m, (block(m, index <= k), pivot)
 
@@ -118,4 +125,4 @@ def leading_inverses(a: Array) -> tuple[Array, Array]:
 
 def largest_passing(passes: Array) -> Array:
     """Return the largest size whose entry `passes[size - 1]` holds, or 1 if none does."""
-    return jnp.max(jnp.where(passes, jnp.arange(1, len(passes) + 1, dtype=jnp.int32), 1))
+    return jnp.max(where(passes, jnp.arange(1, len(passes) + 1, dtype=jnp.int32), 1))

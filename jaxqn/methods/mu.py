@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxqn import _settings as check
 from jaxqn._settings import Real
-from jaxqn.methods.linalg import dot, eps, eye, finite, norm, sym, tiny
+from jaxqn.methods.linalg import dot, eps, eye, finite, norm, sym, tiny, where
 
 _MOST_DOUBLINGS = 128
 
@@ -61,11 +61,11 @@ def doubled(T: Array, mu0: Array, wanted: ArrayLike = True) -> Array:
 
     # No μ up to the most negative diagonal entry can pass, so those are skipped.
     lowest = jnp.maximum(-jnp.min(jnp.diagonal(T)), mu0)
-    skipped = jnp.floor(jnp.log2(lowest) - jnp.log2(mu0))
+    skipped = jnp.maximum(jnp.floor(jnp.log2(lowest) - jnp.log2(mu0)), 0)
     start = jnp.ldexp(mu0, finite(skipped).astype(jnp.int32) - 1)
     idle = jnp.logical_not(wanted) | ~jnp.all(jnp.isfinite(T))
     found, mu, _ = lax.while_loop(searching, attempt, (idle, start, jnp.int32(0)))
-    return jnp.where(wanted, jnp.where(found & ~idle, mu, norm(T.ravel())), 0)
+    return where(wanted, where(found & ~idle, mu, norm(T.ravel())), 0)
 
 
 def smallest(T: Array) -> Array:
@@ -76,7 +76,7 @@ def smallest(T: Array) -> Array:
 @jax.jit
 def _search(D1: Array, D2: Array, W: Array, mu0: Array) -> Array:
     mu = doubled(compress_product(D1.T, D2.T, -jnp.linalg.inv(W)), mu0)
-    return jnp.where(jnp.all(jnp.isfinite(D1) & jnp.isfinite(D2)), mu, jnp.nan)
+    return where(jnp.all(jnp.isfinite(D1) & jnp.isfinite(D2)), mu, jnp.nan)
 
 
 def mu_search(D1: ArrayLike, D2: ArrayLike, W: ArrayLike, mu0: Real = 0.01) -> Array:

@@ -10,7 +10,7 @@ from jaxqn._settings import Real, record, static
 from jaxqn.methods.base import Method, Pair
 from jaxqn.methods.dense import INVERSE, SCALINGS, DenseMethod, DenseModel, congruence, scaling_factor
 from jaxqn.methods.kernel import Overlaps, Window, WindowRule
-from jaxqn.methods.linalg import block, border, dot, eye, first, largest_passing, outer, push, rows, select
+from jaxqn.methods.linalg import block, border, dot, eye, first, largest_passing, outer, push, rows, select, where
 from jaxqn.methods.ring import Ring, low_rank_solve
 
 
@@ -104,7 +104,7 @@ class MSLBFGS(Method):
         return CompactModel(Ring.empty(self.memory, like), self._empty(like, scale))
 
     def reset(self, model: CompactModel, now: Array, like: Array, scale: Array) -> CompactModel:
-        ring = model.ring._replace(slot=jnp.where(now, 0, model.ring.slot))
+        ring = model.ring._replace(slot=where(now, 0, model.ring.slot))
         return CompactModel(ring, select(now, self._empty(like, scale), model.small))
 
     def diagnostics(self, model: CompactModel) -> dict[str, Array]:
@@ -117,7 +117,7 @@ class MSLBFGS(Method):
     def _project(self, model: CompactModel, v: Array) -> tuple[Array, Array]:
         used, order = first(model.small.pairs, self.memory), self._order(model)
         Sv, Yv = model.ring.project(v)
-        return jnp.where(used, Sv[order], 0), jnp.where(used, Yv[order], 0)
+        return where(used, Sv[order], 0), where(used, Yv[order], 0)
 
     def _coefficients(self, small: Compact, Sv: Array, Yv: Array) -> tuple[Array, Array]:
         """Return a and b with H·v = γ·v + S·a + Y·b."""
@@ -148,7 +148,7 @@ class MSLBFGS(Method):
 
         small, seen, yy = model.small, measure(pair.s, pair.y), dot(pair.y, pair.y)
         if self.initial_scale is None:  # the first pair is judged against its own estimate of the scale
-            gamma = jnp.where(small.pairs == 0, 1 / yy, small.gamma)
+            gamma = where(small.pairs == 0, 1 / yy, small.gamma)
             small, pair = small._replace(gamma=gamma), pair._replace(Bs=pair.Bs * (small.gamma / gamma))
         a, b = self._coefficients(small, seen.Sy, seen.Yy)
         yHy = small.gamma * yy + dot(a, seen.Sy) + dot(b, seen.Yy)
@@ -167,7 +167,7 @@ class MSLBFGS(Method):
         L, width = self.memory, len(window.sizes)
         inside = first(window.length, L)
         starts = push(small.starts, jnp.array(False)) | (jnp.arange(L, dtype=jnp.int32) == window.length - 1)
-        pairs = jnp.where(small.pairs < L, small.pairs + 1, largest_passing(starts))
+        pairs = where(small.pairs < L, small.pairs + 1, largest_passing(starts))
         used = first(pairs, L)
         SY = block(border(small.SY, seen.Ys, seen.Sy, window.O[0, 0]), used)
         YY = block(border(small.YY, seen.Yy, seen.Yy, dot(seen.y, seen.y)), used)
@@ -175,8 +175,8 @@ class MSLBFGS(Method):
 
         G = rows(border(small.G, 0, 0, 0), used & ~inside)
         G = G - dot(G, SY, E) + block(eye(G), inside)
-        U = jnp.where(inside[None, :], E, block(border(small.U, 0, 0, 0), used))
-        D = jnp.where(outer(inside, inside), K_inv, block(border(small.D, 0, 0, 0), used & ~inside))
+        U = where(inside[None, :], E, block(border(small.U, 0, 0, 0), used))
+        D = where(outer(inside, inside), K_inv, block(border(small.D, 0, 0, 0), used & ~inside))
 
         w2 = jnp.square(window.weights)
         best = dot(w2, window.yHy) / dot(w2, jnp.diagonal(YY)[:width])  # γ* of section 4.4

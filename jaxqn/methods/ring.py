@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.methods.linalg import dot, eye
+from jaxqn.methods.linalg import dot, eye, where
 
 
 class Ring(NamedTuple):
@@ -27,9 +27,9 @@ class Ring(NamedTuple):
     def write(self, s: Array, y: Array, keep: Array) -> "Ring":
         """Store a pair if `keep`. Only its two rows are touched either way."""
         old = lax.dynamic_slice_in_dim(self.vectors, 2 * self.slot, 2, allow_negative_indices=False)
-        new = jnp.where(keep, jnp.stack([s, y]), old)
+        new = where(keep, jnp.stack([s, y]), old)
         vectors = lax.dynamic_update_slice_in_dim(self.vectors, new, 2 * self.slot, 0, allow_negative_indices=False)
-        return Ring(vectors, jnp.where(keep, (self.slot + 1) % self.memory, self.slot))
+        return Ring(vectors, where(keep, (self.slot + 1) % self.memory, self.slot))
 
     def project(self, v: Array) -> tuple[Array, Array]:
         """Return Sᵀv and Yᵀv, by slot, in one pass."""

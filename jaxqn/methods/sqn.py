@@ -11,7 +11,7 @@ from jaxqn._settings import Real, record, static
 from jaxqn.methods.base import Method, Pair
 from jaxqn.methods.dense import INVERSE, SCALINGS, DenseMethod, DenseModel, scaling_factor
 from jaxqn.methods.inverse import inverse_update
-from jaxqn.methods.linalg import dot, eps, norm, outer
+from jaxqn.methods.linalg import dot, eps, norm, outer, where
 
 
 class LastUpdate(NamedTuple):
@@ -54,9 +54,9 @@ class SQN(DenseMethod):
         model, Hg = super().advance(model, pair, g, Hg)
         # Section 5.2: if rounding has cost H its definiteness along g, add just enough back.
         length = norm(g)
-        unit = g / jnp.where(length > 0, length, 1)
+        unit = g / where(length > 0, length, 1)
         along = dot(unit, Hg)
-        lift = jnp.where((along <= 0) & (length > 0), 1e-4 * model.extra.scale - along / length, 0)
+        lift = where((along <= 0) & (length > 0), 1e-4 * model.extra.scale - along / length, 0)
         return model._replace(matrix=model.matrix + lift * outer(unit, unit)), Hg + lift * g
 
     def first_trial(self, model: DenseModel, g: Array, Hg: Array) -> Array:
@@ -64,7 +64,7 @@ class SQN(DenseMethod):
             return super().first_trial(model, g, Hg)
         gHg = dot(g, Hg)
         step = gHg / (gHg + (1 - model.extra.lam) * jnp.square(dot(model.extra.omega, Hg)))  # (8)
-        return jnp.where(jnp.isfinite(step) & (step > 0), step, 1)
+        return where(jnp.isfinite(step) & (step > 0), step, 1)
 
 
 def sqn(

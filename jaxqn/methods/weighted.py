@@ -15,10 +15,10 @@ from jaxqn import _settings as check
 from jaxqn._settings import Real, record, static
 from jaxqn.methods.base import Method, Pair
 from jaxqn.methods.dense import HESSIAN, INVERSE, DenseMethod, DenseModel, Form
-from jaxqn.methods.linalg import dot, eps, finite, sym
+from jaxqn.methods.linalg import dot, eps, finite, sym, where
 from jaxqn.methods.window import Pairs
 
-NEWEST_WEIGHT, DECAY = 100.0, 0.1
+NEWEST_WEIGHT, DECAY = 1000.0, 0.1
 
 
 @record
@@ -51,7 +51,7 @@ class WeightedSecant(DenseMethod):
         if not self.relative:
             root *= pairs.sizes
         elif psb:  # sᵀz is 1 already for the others
-            root /= jnp.where(pairs.used, jnp.linalg.norm(S, axis=1), 1)
+            root /= where(pairs.used, jnp.linalg.norm(S, axis=1), 1)
         S, Y = root[:, None] * S, root[:, None] * Y
         overlap = dot(S if psb else Y, S.T)
 
@@ -60,7 +60,7 @@ class WeightedSecant(DenseMethod):
         Z, MS = S if psb else Y, dot(S, M)
         # An eigenvalue below the asymmetry of its own direction is noise, and inverting it would blow up the model.
         skew = jnp.linalg.norm(dot(Q.T, overlap - overlap.T, Q), axis=1) / 2
-        lam = jnp.maximum(lam, jnp.maximum(skew * (lam < 0 if OPT else 1), eps(lam) * lam[-1]))
+        lam = jnp.maximum(lam, jnp.maximum(skew, eps(lam) * lam[-1]))
         x2 = (1 / (2 + lam))[:, None]
         # DFP and BFGS take S̄ᵀȲ to be the floored matrix. Then the middle matrix of (3.24) is
         # diag(1 / (1 + λ)) plus an entrywise product of semidefinite matrices, and needs no floor.
@@ -69,7 +69,7 @@ class WeightedSecant(DenseMethod):
         half = 2 * x2 * (Y - MS) + dot(X3, Z)
         return sym(M + dot(Z.T, half)), pairs, jnp.all(jnp.isfinite(overlap)) & (psb | (pair.sy > 0))
 
-OPT=0
+
 
 def _weights(weights: Real | Sequence[float] | np.ndarray | None, secants: int) -> Array:
     if weights is None:
@@ -101,7 +101,7 @@ def weighted_secant(
             solve with it in O(n³).
         secants: How many pairs are penalized.
         weights: One ω for every pair, or one a pair, oldest first. By default the newest
-            has 100 and each older one a tenth of the next.
+            has 1,000 and each older one a tenth of the next.
         relative: Divide each weight by its pair's sᵀy (sᵀs for PSB), so that it does not
             fade as the steps shrink. False is the paper's form.
         initial_scale: c for a first H of c·I. None estimates it from the first step.

@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxqn import _settings as check
 from jaxqn._settings import Real, record
+from jaxqn.methods.linalg import where
 from jaxqn.searches.base import Bracketing, LineSearch, Trial, parabola
 
 _GOLDSTEIN = 0.25
@@ -20,10 +21,10 @@ class Armijo(Bracketing):
         achieved = -trial.rise / trial.step
         # A step that changes neither the value nor the slope shows no progress, so it is too short.
         short = fresh & (achieved > 1 - _GOLDSTEIN) | flat & (trial.slope < -0.9)
-        return short, achieved < jnp.where(fresh, jnp.maximum(self.c1, _GOLDSTEIN), self.c1)
+        return short, achieved < where(fresh, jnp.maximum(self.c1, _GOLDSTEIN), self.c1)
 
     def interpolate(self, low: Trial, high: Trial) -> Array:
-        return jnp.clip(parabola(low, high), 0.1, 0.5)
+        return jnp.minimum(jnp.maximum(parabola(low, high), 0.1), 0.5)
 
 
 def armijo(c1: Real = 1e-4, *, max_step: Real | None = None) -> LineSearch:

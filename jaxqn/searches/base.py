@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxqn._settings import Real, record
 from jaxqn.methods.fusion import settled
-from jaxqn.methods.linalg import eps, norm, select
+from jaxqn.methods.linalg import eps, norm, select, where
 
 MOST_TRIALS = 50
 
@@ -101,16 +101,18 @@ class Bracketing(LineSearch):
         best_step, best_rise = select(better, (trial.step, trial.rise), (bracket.best_step, bracket.best_rise))
 
         # From a non-finite trial, back off harder the longer that goes on.
-        retreat = jnp.where(low.step > 0, 0.5, 0.25 / trials.astype(low.step.dtype) ** 3)
-        share = jnp.where(jnp.isfinite(high.rise), self.interpolate(low, high), retreat)
+        retreat = where(low.step > 0, 0.5, 0.25 / trials.astype(low.step.dtype) ** 3)
+        share = where(jnp.isfinite(high.rise), self.interpolate(low, high), retreat)
         width, closed = high.step - low.step, high.step > 0
         slow = (bracket.high.step > 0) & (width > 0.66 * (bracket.high.step - bracket.low.step))
-        inside = low.step + jnp.where(slow | jnp.isnan(share), 0.5, share) * width
-        step = jnp.where(closed, inside, jnp.minimum(_extrapolate(bracket.low, trial, trials), bracket.longest))
+        inside = low.step + where(slow | jnp.isnan(share), 0.5, share) * width
+        step = where(closed, inside, jnp.minimum(_extrapolate(bracket.low, trial, trials), bracket.longest))
 
         spent = (trials >= MOST_TRIALS) | closed & (width <= 4 * eps(width) * high.step) | repeated
         failed = ~accepted & (bracket.last | spent & (best_step == 0))
-        bracket = Bracket(jnp.where(spent, best_step, step), low, high, best_step, best_rise, bracket.longest, trials, spent)
+        bracket = Bracket(
+            where(spent, best_step, step), low, high, best_step, best_rise, bracket.longest, trials, spent
+        )
         return bracket, Verdict(accepted, failed)
 
 
@@ -121,8 +123,8 @@ def _repeats(trial: Trial, bracket: Bracket) -> Array:
 def _extrapolate(before: Trial, trial: Trial, trials: Array) -> Array:
     """Go to where the slopes say the minimum is, but at most 10 times as far at first, and then 100."""
     reach = trial.step + (trial.step - before.step) * trial.slope / (before.slope - trial.slope)
-    most = jnp.where(trials > 1, 100 * trial.step, 10 * trial.step)
-    return jnp.where(trial.slope > before.slope, jnp.clip(reach, 2 * trial.step, most), most)
+    most = where(trials > 1, 100 * trial.step, 10 * trial.step)
+    return where(trial.slope > before.slope, jnp.clip(reach, 2 * trial.step, most), most)
 
 
 def parabola(low: Trial, high: Trial) -> Array:

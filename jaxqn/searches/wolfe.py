@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxqn import _settings as check
 from jaxqn._settings import Real, record
+from jaxqn.methods.linalg import where
 from jaxqn.searches.base import Bracketing, LineSearch, Trial, parabola
 
 
@@ -30,8 +31,8 @@ class Wolfe(Bracketing):
     def interpolate(self, low: Trial, high: Trial) -> Array:
         cubic, square = _cubic(low, high), parabola(low, high)
         # Past a steep wall the cubic retreats too little and the parabola too much (Moré and Thuente).
-        share = jnp.where((high.rise > low.rise) & (cubic > square), (cubic + square) / 2, cubic)
-        return jnp.clip(share, jnp.where(low.step > 0, 0.1, 1e-3).astype(share.dtype), 0.9)
+        share = where((high.rise > low.rise) & (cubic > square), (cubic + square) / 2, cubic)
+        return jnp.minimum(where(low.step > 0, jnp.maximum(share, 0.1), jnp.maximum(share, 1e-3)), 0.9)
 
 
 def wolfe(c1: Real = 1e-4, c2: Real = 0.9, *, max_step: Real | None = None) -> LineSearch:

@@ -23,7 +23,9 @@ def to_front(inputs: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...], li
     """
     prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
     if isinstance(prefix, tuple) and len(prefix) != len(inputs):
-        raise ValueError(f"in_axes has {len(prefix)} entries, but needs {len(inputs)}: one for x0, and one for each of args")
+        raise ValueError(
+            f"in_axes has {len(prefix)} entries, but needs {len(inputs)}: one for x0, and one for each of args"
+        )
     axes: list[Any] = []
 
     def spread(axis: Any, subtree: Any) -> None:
@@ -53,7 +55,9 @@ def to_front(inputs: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...], li
                 sizes[_name(path)] = len(leaf)
         leaves.append(leaf)
     if not sizes:
-        raise ValueError("nothing is batched: in_axes must give an axis for x0 or an argument. For one problem, use minimize")
+        raise ValueError(
+            "nothing is batched: in_axes must give an axis for x0 or an argument. For one problem, use minimize"
+        )
     if len(set(sizes.values())) > 1:
         lengths = ", ".join(f"{name} has {size}" for name, size in sizes.items())
         raise ValueError(f"the batch lengths differ: {lengths}. Give None in in_axes for what the problems share")

@@ -22,7 +22,9 @@ def as_mesh(devices: Mesh | Sequence[Any] | None) -> Mesh | None:
         return None
     flat = np.ravel(devices.devices if isinstance(devices, Mesh) else np.array(devices, dtype=object))
     if not len(flat) or not all(isinstance(device, jax.Device) for device in flat) or len(set(flat)) < len(flat):
-        raise ValueError(f"devices must be a Mesh or a list of distinct devices, as from jax.devices(), not {devices!r}")
+        raise ValueError(
+            f"devices must be a Mesh or a list of distinct devices, as from jax.devices(), not {devices!r}"
+        )
     return Mesh(flat, (_AXIS,))
 
 

@@ -50,7 +50,7 @@ def tangent(objective: Objective, problem: Problem, changes: Sequence[Any], outc
     x = layout.flatten(outcome.x)
     push = jax.jvp(lambda theta: objective.evaluate(x, data(theta)), (theta,), (dtheta,))[1]
     hessian = jax.linearize(lambda x: objective.evaluate(x, problem.data).g, x)[1]
-    method, model = lax.stop_gradient((problem.settings.cast(layout.dtype).method, outcome.model))
+    method, model = lax.stop_gradient((problem.settings.method, outcome.model))
     dx = layout.unflatten(
         _solve(hessian, -push.g, (lambda v: method.apply(model, v)) if method.definite else None, layout.eps)
     )

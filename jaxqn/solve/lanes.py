@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn.methods.linalg import where
 from jaxqn.solve import progress
 from jaxqn.solve.machine import Machine, Outcome, Problem, State
 from jaxqn.solve.status import Status
@@ -100,7 +101,7 @@ class Queue:
         def refill(carry: _Carry) -> _Carry:
             free = is_done(carry.states)
             places = carry.taken + jnp.cumsum(free, dtype=jnp.int32).reshape(shape) - 1
-            jobs = jnp.where(free, places, carry.jobs)
+            jobs = where(free, places, carry.jobs)
             own = self._each(fetch)(jobs)
             load = self._each(lambda state, own, now: machine.load(state, grid.join(problem, own), now))
             states = load(carry.states, own, free & (jobs < share.count))
@@ -111,7 +112,7 @@ class Queue:
             live = carry.jobs < share.count
             # Refilling has a cost of its own, so a wide queue waits for a few lanes to finish.
             enough = jnp.minimum(max(1, self.lanes // WAIT), _count(live))
-            enough = jnp.where(carry.taken < share.count, enough, enough if self.progress else _count(live))
+            enough = where(carry.taken < share.count, enough, enough if self.progress else _count(live))
 
             def some_passes(states: State) -> State:
                 if self.passes == 1:
@@ -123,7 +124,7 @@ class Queue:
 
         def store(carry: _Carry) -> _Carry:
             done = is_done(carry.states) & (carry.jobs < share.count)
-            rows, new = jnp.where(done, carry.jobs, self.capacity), self._each(machine.outcome)(carry.states)
+            rows, new = where(done, carry.jobs, self.capacity), self._each(machine.outcome)(carry.states)
             outcomes = jax.tree.map(lambda all_, one: all_.at[rows].set(one, mode="drop"), carry.outcomes, new)
             finished = carry.finished + _count(done)
             if self.progress:
@@ -139,7 +140,9 @@ class Queue:
         end = lax.while_loop(lambda c: c.finished < share.count, lambda c: store(work(refill(c))), start)
         return end.outcomes
 
-WAIT=16
+
+WAIT = 16
+
 
 def _count(mask: Array) -> Array:
     return jnp.sum(mask, dtype=jnp.int32)

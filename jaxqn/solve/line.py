@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxqn._settings import PyTree
 from jaxqn.methods.base import Method, Model, Pair, make_pair
 from jaxqn.methods.fusion import settled
-from jaxqn.methods.linalg import dot, norm, tiny
+from jaxqn.methods.linalg import dot, norm, tiny, where
 from jaxqn.searches.base import Bracket, LineSearch, Trial, Verdict
 from jaxqn.solve.layout import Layout
 
@@ -36,7 +36,7 @@ class Point(NamedTuple):
         sᵀy from the point `before` tells, and costs nothing: the update needs it anyway.
         """
         finite = jnp.isfinite(self.f) & jnp.isfinite(dot(self.x - before.x, self.g - before.g))
-        return self._replace(largest=jnp.where(finite, self.largest, jnp.inf))
+        return self._replace(largest=where(finite, self.largest, jnp.inf))
 
 
 class Line(NamedTuple):
@@ -99,13 +99,13 @@ def aim(
     unit = 1 / jnp.maximum(length, tiny(length)) if guarded else jnp.ones_like(length)
     scale = unit if method.initial_scale is None else jnp.asarray(method.initial_scale)
     if guarded:
-        scale = jnp.where(cold | (recent_fall == 0), scale, recent_fall / length / length)
-        scale = jnp.where(_descends(scale * length * length), scale, jnp.where(_descends(unit), unit, 1))
-    step = jnp.where(fresh, 1, method.first_trial(model, here.g if aimed is None else aimed, Hg))
+        scale = where(cold | (recent_fall == 0), scale, recent_fall / length / length)
+        scale = where(_descends(scale * length * length), scale, where(_descends(unit), unit, 1))
+    step = where(fresh, 1, method.first_trial(model, here.g if aimed is None else aimed, Hg))
     if aimed is None:
-        Hg, fall = jnp.where(fresh, scale * here.g, Hg), jnp.where(fresh, scale * length * length, fall)
+        Hg, fall = where(fresh, scale * here.g, Hg), where(fresh, scale * length * length, fall)
     else:
-        Hg = jnp.where(fresh, scale * jnp.where(cold, aimed, here.g), Hg)
+        Hg = where(fresh, scale * where(cold, aimed, here.g), Hg)
         fall = dot(here.g, Hg)
     return method.reset(model, fresh, here.g, scale), Line(Hg, fall, search.start(step, Hg), fresh)
 
@@ -116,10 +116,12 @@ def probe(search: LineSearch, line: Line, here: Point, there: Point, noise: Arra
     rise, trapezoid = (there.f - here.f).astype(step.dtype), step * (slope - line.fall) / 2
     finite = jnp.isfinite(there.largest) & (jnp.isfinite(slope) if search.guarded else True)
     flat = finite & (jnp.abs(rise) <= noise)
-    excess = jnp.where(flat | (jnp.abs(rise - trapezoid) <= noise) | ~finite, 0, rise - trapezoid)
+    excess = where(flat | (jnp.abs(rise - trapezoid) <= noise) | ~finite, 0, rise - trapezoid)
     fall = line.fall if search.guarded else jnp.ones_like(step)
-    relative = jnp.where(finite, jnp.where(flat, trapezoid, rise) / fall, jnp.inf)
-    bracket, verdict = search.judge(line.bracket, Trial(step, relative, jnp.where(finite, slope / fall, 0)), flat, line.fresh)
+    relative = where(finite, where(flat, trapezoid, rise) / fall, jnp.inf)
+    bracket, verdict = search.judge(
+        line.bracket, Trial(step, relative, where(finite, slope / fall, 0)), flat, line.fresh
+    )
     contradicted = ~finite | (rise > noise) & (slope < -0.5 * line.fall)
     return Probe(bracket, verdict, finite & (rise <= 0), contradicted, excess)
 

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._settings import PyTree, cast
+from jaxqn._settings import PyTree
 from jaxqn.methods.base import Method, Model
 from jaxqn.methods.fusion import settled
-from jaxqn.methods.linalg import select
+from jaxqn.methods.linalg import select, where
 from jaxqn.searches.base import LineSearch
 from jaxqn.solve.layout import Layout
 from jaxqn.solve.line import ROUNDING_UNITS, Line, Point, aim, probe, secant_pair
@@ -25,16 +25,12 @@ from jaxqn.solve.watch import Watch
 
 
 class Settings(NamedTuple):
-    """The options that can change without recompiling."""
+    """The options that can change without recompiling, in the solve's dtypes."""
 
     method: Method
     search: LineSearch
     gtol: Array
     maxiter: Array
-
-    def cast(self, dtype: jnp.dtype) -> "Settings":
-        """Give the settings the solve's dtypes."""
-        return Settings(*cast(self[:3], dtype), jnp.asarray(self.maxiter, jnp.int32))
 
 
 class Problem(NamedTuple):
@@ -84,7 +80,7 @@ class Machine:
     def blank(self, problem: Problem) -> State:
         """Return the state before the first evaluation."""
         layout = self.objective.layout
-        method, search, *_ = problem.settings.cast(layout.dtype)
+        method, search, *_ = problem.settings
         here = self.objective.unevaluated(layout.flatten(problem.x0))
         zero, count = jnp.zeros((), layout.dtype), jnp.zeros((), jnp.int32)
         model = method.init(here.x, zero + 1) if problem.model is None else problem.model
@@ -109,7 +105,7 @@ class Machine:
     def step(self, state: State, problem: Problem) -> State:
         """Evaluate the objective once, and move on from what it gave."""
         layout, (here, line, model, watch, status, nit, nfev, history) = self.objective.layout, state
-        method, search, gtol, maxiter = problem.settings.cast(layout.dtype)
+        method, search, gtol, maxiter = problem.settings
         running, starting = status == int(Status.RUNNING), nfev == 0
         searching = running & ~starting
 
@@ -142,11 +138,11 @@ class Machine:
             ]
         else:
             ends.append((failed, Status.DIVERGED))
-        status = jnp.where(running, _first_end([*ends, (nit >= maxiter, Status.MAX_ITERATIONS)]), status)
+        status = where(running, _first_end([*ends, (nit >= maxiter, Status.MAX_ITERATIONS)]), status)
 
         if history is not None:
-            entry = self._entry(method, here, model, jnp.where(starting, 0, line.bracket.step), nfev)
-            history = {k: v.at[nit].set(jnp.where(moved, entry[k], v[nit])) for k, v in history.items()}
+            entry = self._entry(method, here, model, where(starting, 0, line.bracket.step), nfev)
+            history = {k: v.at[nit].set(where(moved, entry[k], v[nit])) for k, v in history.items()}
 
         cold = starting & (problem.model is None)
         turning = settled((moved | failed) & ((status == int(Status.RUNNING)) | cold))
@@ -185,5 +181,5 @@ def outcome(layout: Layout, value_dtype: jnp.dtype, state: State) -> Outcome:
 def _first_end(ends: list[tuple[Array, Status]]) -> Array:
     status = jnp.array(int(Status.RUNNING), jnp.int32)
     for reached, end in reversed(ends):
-        status = jnp.where(reached, int(end), status)
+        status = where(reached, int(end), status)
     return status

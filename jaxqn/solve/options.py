@@ -39,7 +39,8 @@ class Options:
             first = (0,) * warm.marker.ndim
             method = jax.tree.map(lambda leaf: leaf[first], warm.method)
         method = resolve(method, layout.size, layout.dtype)
-        return Settings(method, resolve_search(self.search, method), self.gtol, self.maxiter)  # type: ignore[arg-type]
+        reals: Any = check.narrowed((method, resolve_search(self.search, method), self.gtol), layout.dtype)
+        return Settings(*reals, check.narrowed(self.maxiter, np.int32))
 
 
 def check_options(
@@ -85,7 +86,9 @@ def warm_model(warm: InverseHessian | None, method: Method, batch: tuple[int, ..
     if warm is None:
         return None
     if jax.tree.structure(warm.method) != jax.tree.structure(method):
-        raise ValueError("warm_start holds the model of a different method; leave method='auto' to continue with that one")
+        raise ValueError(
+            "warm_start holds the model of a different method; leave method='auto' to continue with that one"
+        )
     if warm.marker.shape not in ((), batch):
         raise ValueError(f"warm_start holds a batch of shape {warm.marker.shape}, but this solve has shape {batch}")
     return jax.tree.map(jnp.asarray, warm.model)

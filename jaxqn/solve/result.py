@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._settings import PyTree, cast, record, static
+from jaxqn._settings import PyTree, record, static
 from jaxqn.methods.base import Method, Model
 from jaxqn.methods.registry import check_matrix
 from jaxqn.solve.layout import Layout, as_parameters, split
@@ -59,7 +59,7 @@ class InverseHessian:
     def _each(self, function: Callable[..., Any], *args: Any) -> Any:
         for _ in self.marker.shape:
             function = jax.vmap(function)
-        return function(cast(self.method, self.layout.dtype), self.model, *args)
+        return function(self.method, self.model, *args)
 
     def __repr__(self) -> str:
         return f"<InverseHessian of {type(self.method).__name__}, n={self.layout.size}>"
@@ -150,4 +150,6 @@ def make_result(layout: Layout, method: Method, outcome: Outcome, spread: bool =
             method = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, batch + jnp.shape(leaf)), method)
         hess_inv = InverseHessian(jax.tree.map(jnp.asarray, method), outcome.model, outcome.nit, layout)
     x, jac = layout.skeleton.fill(outcome.x), layout.skeleton.fill(outcome.jac)
-    return Result(x, outcome.fun, jac, outcome.nit, outcome.nfev, outcome.status, hess_inv, outcome.aux, outcome.history)
+    return Result(
+        x, outcome.fun, jac, outcome.nit, outcome.nfev, outcome.status, hess_inv, outcome.aux, outcome.history
+    )

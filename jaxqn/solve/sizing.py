@@ -45,6 +45,8 @@ def make_queue(
         else:
             # The gradient may keep every intermediate of the objective, and a loop holds its state twice.
             values = [var.aval for eqn in machine.objective.jaxpr.eqns for var in eqn.outvars]
-            lanes = accelerator_lanes(2 * (_bytes(own) + state + _bytes([v for v in values if hasattr(v, "dtype")])), device)
+            lanes = accelerator_lanes(
+                2 * (_bytes(own) + state + _bytes([v for v in values if hasattr(v, "dtype")])), device
+            )
     # A GPU reads a loop's predicate on the host, so it is tested only between runs of passes.
     return Queue(machine, grid, capacity, min(lanes, capacity), 1 if on_cpu else 8, total)

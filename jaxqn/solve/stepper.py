@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxqn._settings import PyTree, Real, record, static
+from jaxqn._settings import PyTree, Real, cast, record, static
 from jaxqn.methods.base import Method
 from jaxqn.methods.linalg import select
 from jaxqn.searches.base import LineSearch
@@ -68,7 +68,7 @@ class Solver:
         problem = Problem(leaves, data, settings, warm_model(warm, settings.method))
         blank = _blank(machine, problem)
         inner = _step(machine, blank, problem._replace(x0=(), model=None if warm is None else ()))
-        return SolverState(inner, settings.cast(layout.dtype).method, layout, machine.objective.dtype)
+        return SolverState(inner, cast(settings.method, layout.dtype), layout, machine.objective.dtype)
 
     def step(self, state: SolverState, *args: Any) -> SolverState:
         """Evaluate the objective once more. A state that is `done` comes back as it is."""

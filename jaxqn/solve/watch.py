@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.methods.base import Pair
-from jaxqn.methods.linalg import eps
+from jaxqn.methods.linalg import eps, where
 from jaxqn.solve.line import Point, Probe
 
 _PATIENCE = 20  # steps without progress, and a third of all steps so far on top
@@ -40,7 +40,7 @@ class Watch(NamedTuple):
         A small f may be the difference of large terms. Once a search has failed, those are
         taken to be as large as f was at the start.
         """
-        size = jnp.maximum(jnp.abs(here.f), jnp.where(self.widened, self.first_f, 0))
+        size = jnp.maximum(jnp.abs(here.f), where(self.widened, self.first_f, 0))
         return (unit * size).astype(here.x.dtype)
 
     def after(
@@ -51,10 +51,10 @@ class Watch(NamedTuple):
         progress = fell | (here.largest < self.best_largest)
         cost = accepted.astype(jnp.int32) + _FAILURE_COST * failed.astype(jnp.int32)
         return self._replace(
-            best_f=jnp.where(fell, here.f, self.best_f),
-            best_largest=jnp.where(progress, here.largest, self.best_largest),
-            idle=jnp.where(progress, 0, self.idle + cost),
-            recent_fall=jnp.where(pair.ok, pair.size * pair.size, self.recent_fall),
+            best_f=where(fell, here.f, self.best_f),
+            best_largest=where(progress, here.largest, self.best_largest),
+            idle=where(progress, 0, self.idle + cost),
+            recent_fall=where(pair.ok, pair.size * pair.size, self.recent_fall),
             widened=self.widened | failed,
             contradicted=self.contradicted | trial.contradicted,
             sank=(self.sank | (there.f == -jnp.inf)) & ~(accepted & (there.largest < self.best_largest)),
