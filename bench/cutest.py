@@ -95,7 +95,7 @@ def _given(x: jax.Array, f: jax.Array, g: jax.Array) -> jax.Array:
     return f + g @ (x - jax.lax.stop_gradient(x))
 
 
-@jax.jit
+@functools.partial(jax.jit, donate_argnums=1)
 def _step(search: Any, state: Any, f: jax.Array, g: jax.Array) -> tuple[Any, jax.Array, jax.Array]:
     state = jaxqn.solver(_given, line_search=search, gtol=0, maxiter=10**6).step(state, f, g)
     return state, state.inner.line.trial_point(state.layout, state.inner.here.x), state.done
@@ -219,3 +219,26 @@ def default() -> None:
     target("cutest, evaluations over L-BFGS-B's", ratio, most=0.8)
     del contenders["optax"]
     compare("CUTEst from random starts", run(contenders, [moved(problem, 1) for problem in problems()]))
+
+
+def candidates() -> None:
+    """The evidence for "auto" and the default line searches: small and large problems apart, from two starts."""
+    anywhere = {
+        "L-BFGS-B": scipy_lbfgsb,
+        "lbfgs": ours("lbfgs"),
+        "lbfgs(20, secant='biggs')": ours(jaxqn.lbfgs(20, secant="biggs")),
+        "ms_lbfgs": ours("ms_lbfgs"),
+        "ms_lbfgs, Armijo": ours("ms_lbfgs", jaxqn.armijo()),
+    }
+    dense = {
+        "bfgs": ours("bfgs"),
+        "bfgs, Armijo": ours("bfgs", jaxqn.armijo()),
+        "bfgs(scaling='limited')": ours(jaxqn.bfgs(scaling="limited")),
+        "bfgs(scaling='mild', secant='biggs')": ours(jaxqn.bfgs(scaling="mild", secant="biggs")),
+        "sqn(scaling='limited')": ours(jaxqn.sqn(scaling="limited")),
+        "ms_bfgs(scaling='limited')": ours(jaxqn.ms_bfgs(scaling="limited")),
+        "almost_multisecant(scaling='limited')": ours(jaxqn.almost_multisecant(scaling="limited")),
+    }
+    small = [moved(problem, seed) for problem in problems() if len(problem.x0) <= 256 for seed in (0, 1)]
+    compare("CUTEst with n <= 256, two starts each", run(anywhere | dense, small))
+    compare("CUTEst with n > 256", run(anywhere, [problem for problem in problems() if len(problem.x0) > 256]))

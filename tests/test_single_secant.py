@@ -20,7 +20,7 @@ VARIANTS = [
     (form, ("none", "self", "limited")[j % 3], SECANTS[j], SAFEGUARDS[(i + j) % 3])
     for i, form in enumerate(FORMS)
     for j in range(4)
-]
+] + [("inverse", "mild", "biggs", "skip")]
 
 
 def variant(B, s, y, g, rise, form, scaling, secant, safeguard):
@@ -30,6 +30,8 @@ def variant(B, s, y, g, rise, form, scaling, secant, safeguard):
         y = 2 * (slope - rise) / (s @ y) * y
     if s @ y > 0 and secant == "andrei":
         y = min(s @ y / (y @ y + abs(slope)), 1) * y
+    if s @ y > 0 and secant == "biggs":
+        y = np.clip(6 * (slope - rise) / (s @ y) - 2, 0.1, 10) * y
     if s @ y > 0 and secant == "zhang":
         gamma = 3 * (2 * g + y) @ s - 6 * rise
         y = y + (gamma / (s @ s) * s if s @ y + gamma >= 1e-18 * s @ s else 0)
@@ -42,6 +44,8 @@ def variant(B, s, y, g, rise, form, scaling, secant, safeguard):
         B = B * (y @ inv(B) @ y / (s @ y) if form in ("inverse", "conjugate") else s @ y / (s @ B @ s))
     if scaling == "limited":
         B = B / max(1, s @ B @ s / (s @ y))
+    if scaling == "mild":
+        B = B / max(1, np.sqrt(s @ B @ s / (s @ y)), s @ y / (y @ inv(B) @ y))
     return oracles.bfgs(B, s, y)
 
 
@@ -161,3 +165,10 @@ def test_lbfgs_is_bfgs_over_its_memory(scale):
         for pair in kept:
             B = oracles.bfgs(B, *pair)
         assert_close(learner.learn(s, y), inv(B))
+
+
+def test_lbfgs_takes_a_secant_rule():
+    learner, B = Learner(jaxqn.lbfgs(secant="biggs", initial_scale=1.0), N), np.eye(N)
+    for s, y in secant_pairs(N, 4, noise=0.3):
+        B = oracles.bfgs(B, s, 0.4 * y)
+        assert_close(learner.learn(s, y, excess=0.1 * s @ y), inv(B))

@@ -37,7 +37,7 @@ def train(opt, fun, params, steps, reuse=False, conjugate=False, value_fn=None):
     return jax.lax.scan(step, (params, opt.init(params)), length=steps)[0]
 
 
-@pytest.mark.parametrize("method", ["auto", "lbfgs", "ms_lbfgs", "sqn", "bfgsZS", "almost_multisecant"])
+@pytest.mark.parametrize("method", ["auto", jaxqn.lbfgs(3, secant="biggs"), "ms_lbfgs", "sqn", "almost_multisecant"])
 def test_it_takes_the_steps_that_minimize_takes(method):
     x0 = jnp.array([-1.2, 1.0, 0.5])
     x, state = train(jaxqn.optimizer(method), rosenbrock, x0, 12, reuse=True)

@@ -244,7 +244,7 @@ def almost_multisecant(
         mu0: Where the search starts, and the oracle's margin. For the curvature target
             it is a multiple of sᵀy / yᵀy.
         limited_memory: Apply one inverse update to γ·I, in O(n·secants) memory.
-        scaling: `"none"`, `"self"` or `"limited"`, as for `bfgs`. Dense models only.
+        scaling: As for `bfgs`. Dense models only.
         min_angle: Also drop a pair, and all older ones, when its step is within this many
             radians of the span of the newer steps.
         initial_scale: c for a first H of c·I. None estimates it from the steps.

@@ -65,9 +65,11 @@ class BFGS(DenseMethod):
         y, sy, notes = pair.y, pair.sy, {}
         opening = self.opening_factor(model, pair)
         sBs = dot(pair.s, pair.Bs) / opening
-        if self.secant != "plain":
-            y = where(sy > 0, secants.SECANTS[self.secant](pair), y)
+        if self.secant == "zhang":
+            y = secants.zhang(pair)
             sy = dot(pair.s, y)
+        else:
+            y, sy = (secants.multiple(self.secant, pair) * value for value in (y, sy))
         if self.powell_mu is not None:
             y, notes["damped"] = secants.powell(y, sy, pair.Bs / opening, sBs, self.powell_mu)
             sy = dot(pair.s, y)
@@ -104,12 +106,12 @@ class BFGS(DenseMethod):
         return matrix, extra, secant.keep
 
     def advance(self, model: DenseModel, pair: Pair, g: Array, Hg: Array) -> tuple[DenseModel, Array]:
-        if (self.form, self.secant) != ("inverse", "plain") or self.safeguard == "powell":
+        if self.form != "inverse" or self.secant == "zhang" or self.safeguard == "powell":
             return super().advance(model, pair, g, Hg)
-        # With y unchanged, one product with H gives both H·y and the next direction.
+        # With y at most stretched, one product with H gives both H·y and the next direction.
         secant, Hg_new = self._secant(model, pair), self.apply(model, g)
-        Hy = difference(pair, Hg_new, Hg)
-        yHy = dot(pair.y, Hy)
+        Hy = secant.sy * difference(pair, Hg_new, Hg)
+        yHy = dot(secant.y, Hy)
         update = inverse_update(self._factor(secant, yHy), pair.s, secant.sy, Hy, yHy)
         model = self.commit(model, pair, update.matrix(model.matrix), {}, secant.keep)
         return model, where(pair.ok & secant.keep, update.times(g, Hg_new), Hg_new)
@@ -133,8 +135,9 @@ def bfgs(
         form: What is stored: `"inverse"`, `"hessian"`, its `"cholesky"` factor, or a
             `"conjugate"` factor of the inverse.
         scaling: How H is scaled before each update: `"none"`, `"self"` (Oren and
-            Luenberger), or `"limited"`, by max(1, sᵀBs / sᵀy).
-        secant: `"plain"`, or y as changed by `"yuan"`, `"andrei"` or `"zhang"`.
+            Luenberger), `"limited"`, by max(1, sᵀBs / sᵀy), or `"mild"`, by the
+            larger of that number's square root and sᵀy / yᵀHy.
+        secant: `"plain"`, or y as changed by `"yuan"`, `"andrei"`, `"zhang"` or `"biggs"`.
         safeguard: `"skip"` the update unless sᵀy > 0, damp it as `"powell"` does, or
             apply the `"cautious"` test of Li and Fukushima.
         initial_scale: c for a first H of c·I. None estimates it from the first step.

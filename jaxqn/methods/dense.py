@@ -9,7 +9,7 @@ from jaxqn._settings import record
 from jaxqn.methods.base import Method, Pair
 from jaxqn.methods.linalg import dot, eye, select, sym, where
 
-SCALINGS = ("none", "self", "limited")
+SCALINGS = ("none", "self", "limited", "mild")
 
 
 class DenseModel(NamedTuple):
@@ -66,6 +66,8 @@ def scaling_factor(scaling: str, form: Form, sy: Array, sBs: Array, yHy: Array) 
         return jnp.ones_like(sy)
     if scaling == "limited":
         factor = jnp.maximum(1, sBs / sy)
+    elif scaling == "mild":
+        factor = jnp.maximum(jnp.sqrt(jnp.maximum(1, sBs / sy)), sy / yHy)
     else:  # Gill and Runnoe's (2.4) and (2.2), which are not inverses of each other
         factor = sy / yHy if form.inverse else sBs / sy
     return where(jnp.isfinite(factor) & (factor > 0), factor, 1)

@@ -18,6 +18,7 @@ from jaxqn._settings import Real, record, static
 from jaxqn.methods.base import Method, Pair
 from jaxqn.methods.linalg import block, dot, outer, select, where
 from jaxqn.methods.ring import Ring
+from jaxqn.methods.secants import MULTIPLES, multiple
 
 
 class Small(NamedTuple):
@@ -43,6 +44,7 @@ class LBFGS(Method):
     """The settings of `lbfgs`."""
 
     memory: int = static()
+    secant: str = static()
 
     @property
     def dense(self) -> bool:
@@ -59,6 +61,13 @@ class LBFGS(Method):
     def reset(self, model: LimitedModel, now: Array, like: Array, scale: Array) -> LimitedModel:
         ring = model.ring._replace(slot=where(now, 0, model.ring.slot))  # stale pairs are masked, not cleared
         return LimitedModel(ring, select(now, self._empty(scale), model.small))
+
+    def _stretched(self, pair: Pair) -> Pair:
+        """Apply the secant rule, keeping sᵀy = 1 and y = (the change in g) / size."""
+        if self.secant == "plain":
+            return pair
+        root = jnp.sqrt(multiple(self.secant, pair))
+        return pair._replace(s=pair.s * (1 / root), y=pair.y * root, size=pair.size / root)
 
     def _append(self, small: Small, slot: Array, Sy: Array, Yy: Array, yy: Array) -> Small:
         new = jnp.arange(self.memory, dtype=jnp.int32) == slot
@@ -81,7 +90,7 @@ class LBFGS(Method):
         return self._combine(model, v, *model.ring.project(v))
 
     def update(self, model: LimitedModel, pair: Pair) -> LimitedModel:
-        keep = pair.ok & (pair.sy > 0)
+        keep, pair = pair.ok & (pair.sy > 0), self._stretched(pair)
         ring = model.ring.write(pair.s, pair.y, keep)
         Sy, Yy = ring.project(pair.y)
         small = self._append(model.small, model.ring.slot, Sy, Yy, Yy[model.ring.slot])
@@ -89,7 +98,7 @@ class LBFGS(Method):
 
     def advance(self, model: LimitedModel, pair: Pair, g: Array, Hg: Array) -> tuple[LimitedModel, Array]:
         # Products with y are differences of products with the two gradients: two passes in all.
-        keep, old = pair.ok & (pair.sy > 0), model.small
+        keep, old, pair = pair.ok & (pair.sy > 0), model.small, self._stretched(pair)
         ring = model.ring.write(pair.s, pair.y, keep)
         Sg, Yg = ring.project(g)
         Sy, Yy = (Sg - old.Sg) / pair.size, (Yg - old.Yg) / pair.size
@@ -102,11 +111,16 @@ class LBFGS(Method):
         return {"pairs": jnp.sum(model.small.used, dtype=jnp.int32)}
 
 
-def lbfgs(memory: int = 10, *, initial_scale: Real | None = None) -> Method:
+def lbfgs(memory: int = 10, *, secant: str = "plain", initial_scale: Real | None = None) -> Method:
     """Limited-memory BFGS: the updates of the last `memory` steps, applied to γ·I.
 
     Args:
         memory: How many pairs to keep. The model holds 2·memory vectors.
+        secant: `"plain"`, `"yuan"`, `"andrei"` or `"biggs"`, as for `bfgs`.
         initial_scale: A fixed γ. None takes sᵀy / yᵀy from the newest pair.
     """
-    return LBFGS(check.optional("initial_scale", initial_scale), check.whole("memory", memory, 1))
+    return LBFGS(
+        check.optional("initial_scale", initial_scale),
+        check.whole("memory", memory, 1),
+        check.choice("secant", secant, MULTIPLES),
+    )

@@ -216,7 +216,7 @@ def ms_bfgs(
         eps_s: A window must keep det K ≥ eps_s·det(SᵀBS).
         eps_y: A window must keep 1 / Tr K⁻¹ ≥ eps_y·Tr(YᵀHY). A single pair that
             fails either test is damped.
-        scaling: `"none"`, `"self"` or `"limited"`, as for `bfgs`.
+        scaling: As for `bfgs`.
         initial_scale: c for a first H of c·I. None estimates it from the first step.
     """
     rule = _rule(secants, exact_last, eps_s, eps_y)

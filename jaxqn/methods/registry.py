@@ -52,12 +52,16 @@ METHODS: Mapping[str, Method] = MappingProxyType(
 )
 """Each factory's default under its own name, and the eleven variants of Gill and Runnoe."""
 
-DENSE_UP_TO = 200
+DENSE_UP_TO = 256
+LONG_MEMORY_UP_TO = 100_000
 LARGEST_MATRIX = 4 * 2**30  # bytes
 
 
 def _auto(n: int) -> Method:
-    return bfgs(scaling="limited") if n <= DENSE_UP_TO else lbfgs()
+    """See docs/choosing.md for the evidence."""
+    if n <= DENSE_UP_TO:
+        return bfgs(scaling="mild", secant="biggs")
+    return lbfgs(20 if n <= LONG_MEMORY_UP_TO else 10, secant="biggs")
 
 
 def describe(name: str) -> str:

@@ -1,6 +1,6 @@
 """Changes to the gradient difference y, from section 4 of Gill and Runnoe.
 
-Each takes a pair with sᵀy > 0, except Powell's damping, which takes any.
+Biggs's rule is not in the report: it gives y the curvature of Zhang's, without turning it.
 """
 
 from collections.abc import Callable
@@ -14,29 +14,41 @@ from jaxqn.methods.linalg import dot, norm, where
 
 
 def _yuan(pair: Pair) -> Array:
-    """Scale y so that the model interpolates the previous value of f."""
+    """Match the parabola through both values of f and the new slope."""
     gamma = 1 - 2 * pair.excess
-    return where(gamma > 0, gamma, 1) * pair.y
+    return where(gamma > 0, gamma, 1)
+
+
+def _biggs(pair: Pair) -> Array:
+    """Match the cubic through both values and both slopes, at its new end."""
+    return jnp.minimum(jnp.maximum(1 - 6 * pair.excess, 0.1), 10)
 
 
 def _andrei(pair: Pair) -> Array:
-    """Shrink y by Andrei's adaptive factor."""
+    """Shrink by Andrei's adaptive factor."""
     slope = dot(pair.s, pair.g) / pair.size + pair.sy
-    return jnp.minimum(1, 1 / (dot(pair.y, pair.y) + jnp.abs(slope))) * pair.y
+    return jnp.minimum(1, 1 / (dot(pair.y, pair.y) + jnp.abs(slope)))
 
 
-def _zhang(pair: Pair) -> Array:
-    """Shift y along s by (4.12), unless that leaves no positive curvature."""
-    gamma, ss = -6 * pair.excess, dot(pair.s, pair.s)
-    return pair.y + where(1 + gamma < 1e-18 * ss, 0, gamma / ss) * pair.s
-
-
-SECANTS: dict[str, Callable[[Pair], Array]] = {
-    "plain": lambda pair: pair.y,
+# The rules that only multiply y. They cost no further product with the model.
+MULTIPLES: dict[str, Callable[[Pair], Array]] = {
+    "plain": lambda pair: jnp.ones_like(pair.sy),
     "yuan": _yuan,
     "andrei": _andrei,
-    "zhang": _zhang,
+    "biggs": _biggs,
 }
+SECANTS = (*MULTIPLES, "zhang")
+
+
+def multiple(secant: str, pair: Pair) -> Array:
+    """Return the number that a rule in `MULTIPLES` multiplies y by."""
+    return where(pair.sy > 0, MULTIPLES[secant](pair), 1)
+
+
+def zhang(pair: Pair) -> Array:
+    """Shift y along s by (4.12), unless that leaves no positive curvature."""
+    gamma, ss = -6 * pair.excess, dot(pair.s, pair.s)
+    return pair.y + where((pair.sy > 0) & (1 + gamma >= 1e-18 * ss), gamma / ss, 0) * pair.s
 
 
 def powell(y: Array, sy: Array, Bs: Array, sBs: Array, mu: Real) -> tuple[Array, Array]:

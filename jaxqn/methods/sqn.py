@@ -83,7 +83,7 @@ def sqn(
         nominal: λ, unless a larger one is needed to keep B definite. 1 gives BFGS.
         estimate_step: Begin each line search at the paper's estimate of the best step,
             and not at 1.
-        scaling: `"none"`, `"self"` or `"limited"`, as for `bfgs`.
+        scaling: As for `bfgs`.
         initial_scale: c for a first H of c·I. None estimates it from the first step.
     """
     return SQN(

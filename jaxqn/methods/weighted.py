@@ -70,7 +70,6 @@ class WeightedSecant(DenseMethod):
         return sym(M + dot(Z.T, half)), pairs, jnp.all(jnp.isfinite(overlap)) & (psb | (pair.sy > 0))
 
 
-
 def _weights(weights: Real | Sequence[float] | np.ndarray | None, secants: int) -> Array:
     if weights is None:
         weights = NEWEST_WEIGHT * DECAY ** np.arange(secants - 1, -1, -1)

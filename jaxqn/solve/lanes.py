@@ -111,7 +111,7 @@ class Queue:
             step = self._each(lambda state, own: machine.step(state, grid.join(problem, own)))
             live = carry.jobs < share.count
             # Refilling has a cost of its own, so a wide queue waits for a few lanes to finish.
-            enough = jnp.minimum(max(1, self.lanes // WAIT), _count(live))
+            enough = jnp.minimum(max(1, self.lanes // 16), _count(live))
             enough = where(carry.taken < share.count, enough, enough if self.progress else _count(live))
 
             def some_passes(states: State) -> State:
@@ -140,8 +140,6 @@ class Queue:
         end = lax.while_loop(lambda c: c.finished < share.count, lambda c: store(work(refill(c))), start)
         return end.outcomes
 
-
-WAIT = 16
 
 
 def _count(mask: Array) -> Array:
