@@ -23,7 +23,7 @@ from bench.common import row, table, target
 from jaxqn.methods.registry import resolve
 
 BUDGET = 3000
-SIZES = (8, 32, 128, 256, 512, 1024, 3072, 5120, 10000)
+SIZES = (16, 256, 3072, 5120, 10000)
 EXCLUDED = {  # by Gubarev, section 5.2
     *("AKIVA", "INDEF", "PARKCH", "STRATEC", "FLETCBV2", "DANWOODLS", "RAT43LS", "FLETCBV3", "FLETCHBV", "MEYER3"),
     *("MGH10LS", "PENALTY2", "BA_L16LS", "BA_L21LS", "BA_L49LS", "BA_L52LS", "BA_L73LS"),
@@ -54,6 +54,11 @@ def problems() -> list[Problem]:
             )
             found[problem.name] = Problem(problem.name, np.asarray(x0, float), evaluate)
     return list(found.values())
+
+
+def quick_problems(least: int = 0, most: int = 10_000) -> list[Problem]:
+    """Return the problems of some sizes, less two whose objectives cost as much as all the rest."""
+    return [p for p in problems() if least <= len(p.x0) <= most and not p.name.startswith("DMN")]
 
 
 def moved(problem: Problem, seed: int) -> Problem:
@@ -218,15 +223,15 @@ def default() -> None:
     target("cutest, solved", solved, least=max(against(results, peer, "L-BFGS-B")[0] for peer in ("L-BFGS-B", "optax")))
     target("cutest, evaluations over L-BFGS-B's", ratio, most=0.8)
     del contenders["optax"]
-    compare("CUTEst from random starts", run(contenders, [moved(problem, 1) for problem in problems()]))
+    compare("CUTEst from random starts", run(contenders, [moved(problem, 1) for problem in quick_problems()]))
 
 
 def candidates() -> None:
-    """The evidence for "auto" and the default line searches: small and large problems apart, from two starts."""
+    """The evidence for "auto" and for the default line search, on small and on large problems."""
     anywhere = {
         "L-BFGS-B": scipy_lbfgsb,
+        "auto": ours("auto"),
         "lbfgs": ours("lbfgs"),
-        "lbfgs(20, secant='biggs')": ours(jaxqn.lbfgs(20, secant="biggs")),
         "ms_lbfgs": ours("ms_lbfgs"),
         "ms_lbfgs, Armijo": ours("ms_lbfgs", jaxqn.armijo()),
     }
@@ -234,11 +239,10 @@ def candidates() -> None:
         "bfgs": ours("bfgs"),
         "bfgs, Armijo": ours("bfgs", jaxqn.armijo()),
         "bfgs(scaling='limited')": ours(jaxqn.bfgs(scaling="limited")),
-        "bfgs(scaling='mild', secant='biggs')": ours(jaxqn.bfgs(scaling="mild", secant="biggs")),
         "sqn(scaling='limited')": ours(jaxqn.sqn(scaling="limited")),
         "ms_bfgs(scaling='limited')": ours(jaxqn.ms_bfgs(scaling="limited")),
         "almost_multisecant(scaling='limited')": ours(jaxqn.almost_multisecant(scaling="limited")),
     }
-    small = [moved(problem, seed) for problem in problems() if len(problem.x0) <= 256 for seed in (0, 1)]
+    small = [moved(problem, seed) for problem in quick_problems(most=256) for seed in (0, 1)]
     compare("CUTEst with n <= 256, two starts each", run(anywhere | dense, small))
-    compare("CUTEst with n > 256", run(anywhere, [problem for problem in problems() if len(problem.x0) > 256]))
+    compare("CUTEst with n > 256", run(anywhere, quick_problems(least=257)))

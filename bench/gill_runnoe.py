@@ -25,7 +25,7 @@ def main() -> None:
     contenders = {
         name: cutest.ours(dataclasses.replace(jaxqn.METHODS[name], initial_scale=1.0), search) for name in names
     }
-    chosen = [problem for problem in cutest.problems() if len(problem.x0) <= LARGEST]
+    chosen = cutest.quick_problems(most=LARGEST)
     results = cutest.run(contenders, chosen, gtol=1e-4)
     profile = experiments.performance_profile(results)
     columns = ("variant", "solved", "evaluations over bfgsM's", "best on", "within 2× on", "printed")

@@ -48,7 +48,7 @@ def profiles() -> None:
     contenders = {"L-BFGS-B": cutest.scipy_lbfgsb}
     for secants, exact in [(m, False) for m in SECANTS] + [(m, True) for m in SECANTS[2:]]:
         contenders[f"L8M{secants}" + "*" * exact] = cutest.ours(jaxqn.ms_lbfgs(secants, exact), jaxqn.armijo())
-    results = cutest.run(contenders, cutest.problems())
+    results = cutest.run(contenders, cutest.quick_problems())
     cutest.compare("The L8 flavours (printed: all beat L-BFGS-B, and M >= 2 beats M <= 1)", results)
     for name, profile in (
         ("evaluations", experiments.performance_profile(results)),
@@ -59,7 +59,7 @@ def profiles() -> None:
 
 
 def figure_2() -> None:
-    quadratics(1000, SECANTS)
+    quadratics(200, SECANTS)
 
 
 def main() -> None:

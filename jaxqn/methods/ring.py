@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.methods.linalg import dot, eye, where
+from jaxqn.methods.linalg import dot, eye, first, where
 
 
 class Ring(NamedTuple):
@@ -27,7 +27,7 @@ class Ring(NamedTuple):
     def write(self, s: Array, y: Array, keep: Array) -> "Ring":
         """Store a pair if `keep`. Only its two rows are touched either way."""
         old = lax.dynamic_slice_in_dim(self.vectors, 2 * self.slot, 2, allow_negative_indices=False)
-        new = where(keep, jnp.stack([s, y]), old)
+        new = where(keep, where(first(1, 2)[:, None], s[None], y[None]), old)  # faster than stacking
         vectors = lax.dynamic_update_slice_in_dim(self.vectors, new, 2 * self.slot, 0, allow_negative_indices=False)
         return Ring(vectors, where(keep, (self.slot + 1) % self.memory, self.slot))
 
