@@ -201,7 +201,7 @@ def run(
 
 
 def against(results: pd.DataFrame, label: str, baseline: str) -> tuple[int, float]:
-    """Return the number solved, and the geometric mean of evaluations over the baseline's where both reach one value."""
+    """Return the number solved, and the geometric mean of the ratio of evaluations where both reach one value."""
     mine, base = (results[results["method"] == name].set_index("instance") for name in (label, baseline))
     same = (mine["fun"] - base["fun"]).abs() <= 1e-2 * np.maximum(np.maximum(mine["fun"], base["fun"]).abs(), 1)  # (49)
     both = mine["success"] & base["success"] & same

@@ -30,7 +30,7 @@ TABLE_3 = [
 
 
 def _counts(index: int, n: int) -> np.ndarray:
-    """Return steps and evaluations to criterion (32), by start, for BFGS and SQN. Starts where they part are left out."""
+    """Return steps and evaluations to criterion (32), by start, for BFGS and SQN. Omit starts where they part."""
     problem = problems.mgh(problems.MGH[index - 1], n)
     factors = jnp.arange(1.0, 1 + {7: 1, 12: 9}.get(index, 10))
 

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
@@ -27,7 +28,7 @@ _CALL = "opt.update(grads, state, params, value=value, grad=grads, value_fn=loss
 class OptimizerState(NamedTuple):
     """The state of `optimizer`. The first five fields have optax's names, for `optax.tree.get`."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     value: Array  # at the new parameters; infinite until the first update
     grad: PyTree
     learning_rate: Array  # the last step length, or 0 if no step could be taken
@@ -41,10 +42,14 @@ class OptimizerState(NamedTuple):
 class PreconditionerState(NamedTuple):
     """The state of `scale_by_quasi_newton`."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     x: Array
     g: Array
     model: Model
+
+
+# Compiled once, so that a loop without jit does not compile a method's inner loops at every step.
+_learn = jax.jit(lambda method, model, pair: method.update(model, pair))
 
 
 class _Search(NamedTuple):
@@ -67,7 +72,12 @@ def _flat(layout: Layout, tree: PyTree, gradient: bool = False) -> Array:
     masked = lambda node: isinstance(node, optax.MaskedNode)  # noqa: E731
     places = layout.skeleton.fill([0] * len(layout.shapes))
     tree = jax.tree.map(lambda place, leaf: place if masked(place) else leaf, places, tree, is_leaf=masked)
-    return layout.flatten([jnp.asarray(leaf) for leaf in layout.skeleton.numbers(tree)], gradient)
+    leaves = [jnp.asarray(leaf) for leaf in layout.skeleton.numbers(tree)]
+    for leaf, shape in zip(leaves, layout.shapes, strict=True):
+        chex.assert_shape(
+            leaf, shape, custom_message="a gradient must be shaped like params", exception_type=ValueError
+        )
+    return layout.flatten(leaves, gradient)
 
 
 def _gradient(layout: Layout, grad: PyTree, aimed: Array) -> Array:
@@ -174,7 +184,7 @@ def optimizer(
         if value_fn is None or params is None:
             raise TypeError(f"jaxqn.optimizer needs {'value_fn' if value_fn is None else 'params'}. Call it as {_CALL}")
         layout, x, chosen = _prepare(method, params)
-        search = resolve_search(line_search, chosen)
+        search = resolve_search(line_search)
         if learning_rate is not None:
             search = FixedStep(learning_rate(state.count) if callable(learning_rate) else learning_rate)
         search, evaluate = cast(search, layout.dtype), _evaluator(layout, value_fn, extra)
@@ -212,7 +222,7 @@ def optimizer(
             _tree(layout, there.g, gradient=True),
             step,
             end.evaluations + int(not given),
-            chosen.update(model, pair),
+            _learn(chosen, model, pair),
             where(pair.ok, pair.size * pair.size, state.recent_fall),
             first_value,
             state.widened | ~taken,
@@ -247,7 +257,7 @@ def scale_by_quasi_newton(method: str | Method = "lbfgs") -> optax.GradientTrans
         g, s, cold = _flat(layout, updates), x - state.x, state.count == 0
         # With no values to go by, the secants that use them take f to be quadratic along the step.
         pair = make_pair(s, g - state.g, chosen.hessian_product(state.model, s), state.g, jnp.zeros_like(s[0]), ~cold)
-        model = chosen.update(state.model, pair)
+        model = _learn(chosen, state.model, pair)
         Hg, length = chosen.apply(model, g), norm(g)
         scale = jnp.minimum(1, 1 / length) if chosen.initial_scale is None else jnp.asarray(chosen.initial_scale)
         fall = dot(g, Hg)

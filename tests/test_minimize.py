@@ -115,6 +115,36 @@ def test_new_values_do_not_retrace_and_the_objective_appears_once(caplog):
     assert str(jax.make_jaxpr(lambda a: jaxqn.minimize(fun, jnp.zeros(2), (a,)))(1.0)).count("= erf") == 1
 
 
+def test_a_rebound_variable_is_not_read_stale():
+    def helper(x):
+        return x - centre
+
+    def fun(x):
+        nonlocal traces
+        traces += 1
+        return helper(x) ** 2
+
+    traces = 0
+    for value in (1.0, 1.0, jnp.array(2.0)):
+        centre = value
+        assert jaxqn.minimize(fun, 0.0).x == pytest.approx(float(value))
+    assert traces == 2
+
+
+def test_nfev_counts_every_evaluation():
+    calls = []
+
+    def fun(x, key):
+        jax.debug.callback(calls.append, x)
+        return rosenbrock(x + jax.random.normal(key, (2,)))
+
+    assert jaxqn.minimize(fun, jnp.zeros(2), (jax.random.key(0),)).nfev == (jax.effects_barrier() or len(calls))
+    calls.clear()
+    keys = jax.random.split(jax.random.key(0), 3)
+    batch = jax.jit(lambda: jaxqn.minimize_batch(fun, jnp.zeros(2), (keys,), in_axes=(None, 0), lanes=1))()
+    assert batch.nfev.sum() == (jax.effects_barrier() or len(calls))
+
+
 def test_closed_over_tracers_do_not_leak():
     with jax.check_tracer_leaks():
         shape = jax.eval_shape(lambda c: jaxqn.minimize(lambda x: (x - c) ** 2, 0.0).x, 1.0)

@@ -76,6 +76,8 @@ def test_only_value_fn_is_needed_and_extra_arguments_reach_it():
     state = opt.init(x)
     with pytest.raises(TypeError, match=r"needs value_fn.*opt.update\(grads, state, params"):
         opt.update(x, state, x)
+    with pytest.raises(ValueError, match="shaped like params"):
+        opt.update(x.reshape(2, 2), state, x, value_fn=loss)
     with pytest.raises(ValueError, match="not both"):
         jaxqn.optimizer(line_search=jaxqn.wolfe(), learning_rate=0.1)
     update = jax.jit(lambda g, state, x: opt.update(g, state, x, value_fn=ridge, A=A, b=B, penalty=1.0, other=3))

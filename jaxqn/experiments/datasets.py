@@ -64,7 +64,7 @@ def _read_libsvm(path: str | os.PathLike[str], magic: bytes) -> tuple[Any, np.nd
     except (ValueError, OverflowError) as error:
         bad = _first_bad_line(lines)
         raise ValueError(
-            f"line {bad + 1} is not in LIBSVM's format, 'label index:value ...': {lines[bad][:40]!r} ({str(error)[:80]})"
+            f"line {bad + 1} is not LIBSVM's 'label index:value ...': {lines[bad][:40]!r} ({str(error)[:80]})"
         ) from None
     if len(y) and not X.nnz:
         raise ValueError("it has labels but no features; LIBSVM's format is 'label index:value ...'")

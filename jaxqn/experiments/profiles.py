@@ -82,7 +82,7 @@ def gain_profile(table: pd.DataFrame, mu: float = 6.0) -> pd.DataFrame:
     Values are compared after (1 - q^μ) of the most evaluations that any method took. On each
     problem, q is such that μ = 1 means half the fewest.
     """
-    table, gains = table.reset_index(drop=True), {}
+    table, gains = table.reset_index(drop=True), dict[int, float]()
     for rows in _problems(table):
         most = rows["nfev"].max()
         budget = (1 - (1 - rows["nfev"].min() / (2 * most)) ** mu) * most

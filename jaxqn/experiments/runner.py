@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from jaxqn import _settings as check
 from jaxqn.experiments.store import HISTORY, Part, Store, assemble, with_seconds
@@ -104,9 +104,10 @@ def _solve(instances: Instances, contender: _Contender, rows: np.ndarray, real: 
     task, shared = instances.task, instances.shared
     x0, args = jax.block_until_ready(instances.make(rows))
     options = options | {"method": contender.method, "in_axes": (0, *[None] * len(shared), *[0] * len(args))}
+    at_once: dict[str, Any] = options | {"gtol": 3e38}
     began = time.perf_counter()
     # This call compiles if need be, and stops every problem at its start.
-    jax.block_until_ready(minimize_batch(task.fun, x0, (*shared, *args), **options | {"gtol": 3e38}))
+    jax.block_until_ready(minimize_batch(task.fun, x0, (*shared, *args), **at_once))
     compiled = time.perf_counter()
     result = jax.block_until_ready(minimize_batch(task.fun, x0, (*shared, *args), **options))
     finished = time.perf_counter()

@@ -1,6 +1,6 @@
 """What a method must provide, and the secant pair that it learns from."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -49,8 +49,6 @@ class Method:
     """
 
     initial_scale: Real | None
-
-    default_search: ClassVar[str] = "wolfe"
 
     @property
     def dense(self) -> bool:

@@ -22,4 +22,4 @@ def settled(flags: T) -> T:
     code = sum((lax.select(flag, zero + 2**bit, zero) for bit, flag in enumerate(leaves)), zero)
     root = lax.sqrt(code)
     bits = lax.convert_element_type(root * root + 0.5, jnp.int32)
-    return tree.unflatten([bits & 2**bit != 0 for bit in range(len(leaves))])
+    return jax.tree.unflatten(tree, [bits & 2**bit != 0 for bit in range(len(leaves))])

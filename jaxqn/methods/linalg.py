@@ -52,7 +52,8 @@ def norm(v: Array, largest: Array | None = None) -> Array:
 def where(condition: ArrayLike, yes: ArrayLike, no: ArrayLike) -> Array:
     """Return `jnp.where`, giving a Python number the other side's dtype: else it enters the program as float64."""
     dtype = jnp.result_type(no if isinstance(yes, int | float) else yes)
-    return jnp.where(condition, *(np.asarray(v, dtype) if isinstance(v, int | float) else v for v in (yes, no)))
+    yes, no = (np.asarray(v, dtype) if isinstance(v, int | float) else v for v in (yes, no))
+    return jnp.where(condition, yes, no)
 
 
 def finite(a: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxqn._settings import Real, record, static
 from jaxqn.methods.base import Method, Pair
 from jaxqn.methods.dense import INVERSE, SCALINGS, DenseMethod, DenseModel, scaling_factor
 from jaxqn.methods.inverse import inverse_update
-from jaxqn.methods.linalg import dot, eps, norm, outer, where
+from jaxqn.methods.linalg import dot, eps, finite, norm, outer, where
 
 
 class LastUpdate(NamedTuple):
@@ -54,7 +54,7 @@ class SQN(DenseMethod):
         model, Hg = super().advance(model, pair, g, Hg)
         # Section 5.2: if rounding has cost H its definiteness along g, add just enough back.
         length = norm(g)
-        unit = g / where(length > 0, length, 1)
+        unit = finite(g / length)
         along = dot(unit, Hg)
         lift = where((along <= 0) & (length > 0), 1e-4 * model.extra.scale - along / length, 0)
         return model._replace(matrix=model.matrix + lift * outer(unit, unit)), Hg + lift * g

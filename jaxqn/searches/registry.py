@@ -1,11 +1,7 @@
-"""The default line search of a method."""
+"""Choosing the line search."""
 
-from jaxqn.methods.base import Method
-from jaxqn.searches.armijo import armijo
 from jaxqn.searches.base import LineSearch
 from jaxqn.searches.wolfe import wolfe
-
-_DEFAULTS = {"wolfe": wolfe(), "armijo": armijo(), "accurate": wolfe(c2=0.1)}
 
 
 def check_search(search: LineSearch | None) -> LineSearch | None:
@@ -17,6 +13,6 @@ def check_search(search: LineSearch | None) -> LineSearch | None:
     return search
 
 
-def resolve_search(search: LineSearch | None, method: Method) -> LineSearch:
-    """Return the line search to use with a method."""
-    return check_search(search) or _DEFAULTS[method.default_search]
+def resolve_search(search: LineSearch | None) -> LineSearch:
+    """Return the line search to use. Wolfe's solves the most with every method tried: see docs/choosing.md."""
+    return check_search(search) or wolfe()

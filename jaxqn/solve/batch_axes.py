@@ -61,4 +61,4 @@ def to_front(inputs: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...], li
     if len(set(sizes.values())) > 1:
         lengths = ", ".join(f"{name} has {size}" for name, size in sizes.items())
         raise ValueError(f"the batch lengths differ: {lengths}. Give None in in_axes for what the problems share")
-    return tree.unflatten(leaves), batched, next(iter(sizes.values()))
+    return jax.tree.unflatten(tree, leaves), batched, next(iter(sizes.values()))

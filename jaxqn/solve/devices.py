@@ -54,7 +54,7 @@ def solve(machine: Machine, grid: Grid, lanes: int | None, progress: bool, mesh:
     total = grid.size if progress else None
 
     def work(*leaves: Array) -> Outcome:
-        problem = tree.unflatten(leaves)
+        problem = jax.tree.unflatten(tree, leaves)
         queue = make_queue(machine, local, problem, local.size, lanes, total, mesh.local_devices[0])
         real = jnp.clip(batch - block * lax.axis_index(_AXIS), 0, block)  # the padding is never solved
         return queue.run(problem, Share(0, 1, real * others))

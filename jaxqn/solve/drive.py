@@ -36,7 +36,9 @@ def _run(plan: Plan, grid: Grid, problem: Problem) -> Outcome:
             jax.ShapeDtypeStruct(leaf.shape[sum(axes) :], leaf.dtype)
             for leaf, axes in zip(jax.tree.leaves(problem), grid.axes, strict=True)
         ]
-        shapes = jax.eval_shape(lambda p: machine.outcome(machine.blank(p)), jax.tree.structure(problem).unflatten(one))
+        shapes = jax.eval_shape(
+            lambda p: machine.outcome(machine.blank(p)), jax.tree.unflatten(jax.tree.structure(problem), one)
+        )
         return zeros(grid.shape[::-1], shapes)
     if plan.mesh is None:
         total = grid.size if plan.progress else None
@@ -50,8 +52,6 @@ def _run(plan: Plan, grid: Grid, problem: Problem) -> Outcome:
 
 def _batchable(plan: Plan, grid: Grid, problem: Problem) -> Outcome:
     """Run, in such a way that each enclosing `jax.vmap` lengthens one queue."""
-    if plan.progress and grid.shape:  # custom_vmap would drop the bar's callbacks
-        return _run(plan, grid, problem)
     run = custom_vmap(functools.partial(_run, plan, grid))
 
     @run.def_vmap
@@ -91,4 +91,4 @@ def solve_many(plan: Plan, grid: Grid, problem: Problem) -> Outcome:
     leaves, tree = jax.tree.flatten(problem)
     axes: list[Any] = [0 if varies else None for (varies,) in grid.axes]
     leaves = [leaf if axis is None else gathered(leaf) for leaf, axis in zip(leaves, axes, strict=True)]
-    return jax.vmap(lambda leaves: _differentiable(plan, tree.unflatten(leaves)), in_axes=(axes,))(leaves)
+    return jax.vmap(lambda leaves: _differentiable(plan, jax.tree.unflatten(tree, leaves)), in_axes=(axes,))(leaves)

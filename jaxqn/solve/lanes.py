@@ -52,15 +52,17 @@ class Grid:
         """Return one problem: its own parts, with the leaves that all share."""
         leaves, tree = jax.tree.flatten(problem)
         supply = iter(own)
-        return tree.unflatten([next(supply) if any(v) else leaf for leaf, v in zip(leaves, self.axes, strict=True)])
+        return jax.tree.unflatten(
+            tree, [next(supply) if any(v) else leaf for leaf, v in zip(leaves, self.axes, strict=True)]
+        )
 
 
 class Share(NamedTuple):
-    """The problems that one queue solves: `count` of them, numbered first, first + stride, ..."""
+    """The problems that one queue solves: `size` of them, numbered first, first + stride, ..."""
 
     first: Array | int
     stride: int
-    count: Array | int
+    size: Array | int
 
 
 class _Carry(NamedTuple):
@@ -104,15 +106,15 @@ class Queue:
             jobs = where(free, places, carry.jobs)
             own = self._each(fetch)(jobs)
             load = self._each(lambda state, own, now: machine.load(state, grid.join(problem, own), now))
-            states = load(carry.states, own, free & (jobs < share.count))
+            states = load(carry.states, own, free & (jobs < share.size))
             return carry._replace(states=states, own=own, jobs=jobs, taken=carry.taken + _count(free))
 
         def work(carry: _Carry) -> _Carry:
             step = self._each(lambda state, own: machine.step(state, grid.join(problem, own)))
-            live = carry.jobs < share.count
+            live = carry.jobs < share.size
             # Refilling has a cost of its own, so a wide queue waits for a few lanes to finish.
             enough = jnp.minimum(max(1, self.lanes // 16), _count(live))
-            enough = where(carry.taken < share.count, enough, enough if self.progress else _count(live))
+            enough = where(carry.taken < share.size, enough, enough if self.progress else _count(live))
 
             def some_passes(states: State) -> State:
                 if self.passes == 1:
@@ -123,12 +125,12 @@ class Queue:
             return carry._replace(states=states)
 
         def store(carry: _Carry) -> _Carry:
-            done = is_done(carry.states) & (carry.jobs < share.count)
+            done = is_done(carry.states) & (carry.jobs < share.size)
             rows, new = where(done, carry.jobs, self.capacity), self._each(machine.outcome)(carry.states)
             outcomes = jax.tree.map(lambda all_, one: all_.at[rows].set(one, mode="drop"), carry.outcomes, new)
             finished = carry.finished + _count(done)
             if self.progress:
-                progress.report(carry.finished, finished, share.count, self.progress)
+                progress.report(carry.finished, finished, share.size, self.progress)
             return carry._replace(finished=finished, outcomes=outcomes)
 
         zero = jnp.zeros((), jnp.int32)
@@ -137,9 +139,8 @@ class Queue:
         # Zeros are a finished state, so the first refill loads every lane.
         outcomes = zeros((self.capacity,), jax.eval_shape(machine.outcome, state))
         start = _Carry(zeros(shape, state), zeros(shape, own), jnp.zeros(shape, jnp.int32), zero, zero, outcomes)
-        end = lax.while_loop(lambda c: c.finished < share.count, lambda c: store(work(refill(c))), start)
+        end = lax.while_loop(lambda c: c.finished < share.size, lambda c: store(work(refill(c))), start)
         return end.outcomes
-
 
 
 def _count(mask: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -22,14 +22,14 @@ def is_number(leaf: Any) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Fixed:
-    """A leaf that is not a number, compared by value if it can be hashed, and else by identity."""
+class Fixed:
+    """A value in a cache's key: compared by value if it can be hashed, and else by identity."""
 
     value: Any = dataclasses.field(compare=False)
-    key: Hashable
+    key: Any
 
     @classmethod
-    def of(cls, value: Any) -> "_Fixed":
+    def of(cls, value: Any) -> "Fixed":
         try:
             hash(value)
         except TypeError:
@@ -42,7 +42,7 @@ class Skeleton:
     """A pytree without its numbers. It is hashable, so compiled code can be cached on it."""
 
     treedef: Any
-    fixed: tuple[_Fixed | None, ...]
+    fixed: tuple[Fixed | None, ...]
 
     def fill(self, numbers: Sequence[Any]) -> PyTree:
         """Put numbers back in."""
@@ -57,7 +57,7 @@ class Skeleton:
 def split(tree: PyTree) -> tuple[list[Any], Skeleton]:
     """Separate a pytree's numbers from the rest of it."""
     leaves, treedef = jax.tree.flatten(tree)
-    fixed = tuple(None if is_number(leaf) else _Fixed.of(leaf) for leaf in leaves)
+    fixed = tuple(None if is_number(leaf) else Fixed.of(leaf) for leaf in leaves)
     return [leaf for leaf in leaves if is_number(leaf)], Skeleton(treedef, fixed)
 
 

@@ -154,6 +154,6 @@ def minimize_batch(
     else:
         if mesh is not None:
             flat, tree = jax.tree.flatten(problem)
-            problem = tree.unflatten([place(leaf, v, mesh) for leaf, v in zip(flat, varies, strict=True)])
+            problem = jax.tree.unflatten(tree, [place(leaf, v, mesh) for leaf, v in zip(flat, varies, strict=True)])
         outcome = solve_many(Plan(machine, lanes, mesh, progress), grid, problem)
     return make_result(layout, settings.method, outcome, spread=True)

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._settings import PyTree
-from jaxqn.solve.layout import Layout, Skeleton, split
+from jaxqn.solve.layout import Fixed, Layout, Skeleton, split
 from jaxqn.solve.line import Point
+from jaxqn.solve.reads import outside_numbers
 
 # JAX caches a trace for as long as its function lives, so the latest functions are kept alive here.
-_recent: dict[tuple[Skeleton, Skeleton, bool], Callable[..., Any]] = {}
+_recent: dict[Any, Callable[..., Any]] = {}
 _REMEMBERED = 64
 
 
@@ -102,10 +103,13 @@ def trace(
         jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
         for shape, dtype, sharding in zip(layout.shapes, layout.dtypes, layout.shardings, strict=True)
     ]
-    key = (layout.skeleton, rest, has_aux)
-    function = _recent.pop(key, None) or _on_numbers(*key)
+    read = tuple(outside_numbers(fun))
+    key = (layout.skeleton, rest, has_aux, tuple(map(Fixed.of, read)))
+    function = _recent.pop(key, None) or _on_numbers(layout.skeleton, rest, has_aux)
     closed, out = jax.make_jaxpr(function, return_shape=True)(x, numbers if shapes is None else list(shapes))
-    if not any(isinstance(value, jax.core.Tracer) for value in closed.consts):  # keeping those would leak them
+    if not any(
+        isinstance(value, jax.core.Tracer) for value in (*closed.consts, *read)
+    ):  # keeping those would leak them
         _recent[key] = function
         for oldest in list(_recent)[:-_REMEMBERED]:
             _recent.pop(oldest, None)

@@ -39,8 +39,9 @@ class Options:
             first = (0,) * warm.marker.ndim
             method = jax.tree.map(lambda leaf: leaf[first], warm.method)
         method = resolve(method, layout.size, layout.dtype)
-        reals: Any = check.narrowed((method, resolve_search(self.search, method), self.gtol), layout.dtype)
-        return Settings(*reals, check.narrowed(self.maxiter, np.int32))
+        gtol: Any = self.gtol
+        method, search, gtol = check.narrowed((method, resolve_search(self.search), gtol), layout.dtype)
+        return Settings(method, search, gtol, check.narrowed(self.maxiter, np.int32))
 
 
 def check_options(
@@ -85,7 +86,7 @@ def warm_model(warm: InverseHessian | None, method: Method, batch: tuple[int, ..
     """Return the model to start from, if `method` can use it."""
     if warm is None:
         return None
-    if jax.tree.structure(warm.method) != jax.tree.structure(method):
+    if len({jax.tree.structure(warm.method), jax.tree.structure(method)}) > 1:
         raise ValueError(
             "warm_start holds the model of a different method; leave method='auto' to continue with that one"
         )

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 from jax import Array, lax
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 _TICKS = 100
 _lock = threading.Lock()

@@ -1,0 +1,53 @@
+"""Every example in the README, the docs and the notebooks is run."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+import jaxqn
+from bench.__main__ import OTHERS, TARGETS
+from jaxqn import experiments
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path):
+    if code := "\n".join(blocks(page, "python")):
+        subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+    for command in (shlex.split(line, comments=True) for block in blocks(page, "sh") for line in block.splitlines()):
+        if command[0] == "jaxqn":
+            subprocess.run([sys.executable, "-m", *command], cwd=tmp_path, check=True)
+        elif command[0] == "make":  # these take minutes, and one of them is running now
+            subprocess.run([*command, "--dry-run"], cwd=ROOT, check=True)
+    text = page.read_text(encoding="utf-8")
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists()
+    for sections in re.findall(r"python -m bench ([a-z -]+)", text):
+        assert set(sections.split()) <= set(TARGETS | OTHERS)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+def test_notebook(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    assert any(cell.get("outputs") for cell in notebook.cells)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=600)
+
+
+def test_every_public_name_is_documented():
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    for module in (jaxqn, jaxqn.problems, experiments):
+        for name in module.__all__:
+            assert getattr(module, name).__doc__ and re.search(rf"\b{name}\b", manual), name
+    assert all(status.name in (ROOT / "docs/troubleshooting.md").read_text(encoding="utf-8") for status in jaxqn.Status)

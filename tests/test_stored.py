@@ -1,0 +1,65 @@
+"""What a release has stored must open in every later one.
+
+Never regenerate tests/stored. If a change fails these tests, it needs a migration.
+"""
+
+import json
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxqn
+from jaxqn import experiments
+from tests.helpers import rosenbrock
+
+STORED = Path(__file__).parent / "stored"
+STATES = json.loads((STORED / "states-1.json").read_text())
+X0 = np.array([-1.2, 1.0, 0.5])
+
+
+def template(kind, method):
+    if kind == "solver":
+        return jax.eval_shape(jaxqn.solver(rosenbrock, method).init, X0)
+    return jax.eval_shape(getattr(jaxqn, kind)(method).init, X0)
+
+
+def restore(kind, method):
+    """Fill a new state from the stored leaves by their paths, as a checkpoint library does."""
+    stored = STATES[f"{kind} {method}"]
+    leaves, tree = jax.tree.flatten_with_path(template(kind, method))
+    assert {jax.tree_util.keystr(path): (list(leaf.shape), leaf.dtype.name) for path, leaf in leaves} == {
+        path: (list(np.shape(value)), dtype) for path, (dtype, value) in stored.items()
+    }
+    return jax.tree.unflatten(
+        tree, [jnp.array(stored[jax.tree_util.keystr(path)][1], leaf.dtype) for path, leaf in leaves]
+    )
+
+
+@pytest.mark.parametrize("key", STATES)
+def test_a_stored_state_holds_a_model_that_still_means_the_same(key):
+    kind, method = key.split()
+    state = restore(kind, method)
+    if kind == "solver":  # its next direction was H·g, as the release that stored it computed that
+        result = jaxqn.solver(rosenbrock, method).result(state)
+        assert result.fun == pytest.approx(rosenbrock(result.x))
+        np.testing.assert_allclose(result.hess_inv @ result.jac, state.inner.line.Hg, rtol=1e-7)
+    else:
+        assert state.count == 4
+
+
+def test_a_stored_solve_continues():
+    solver, state = jaxqn.solver(rosenbrock), restore("solver", "auto")
+    while not state.done:
+        state = solver.step(state)
+    np.testing.assert_allclose(solver.result(state).x, 1, atol=1e-4)
+
+
+def test_a_sweep_in_format_1_opens():
+    table = experiments.load(STORED / "sweep-1")
+    assert table[["problem", "method", "seed"]].values.tolist() == [
+        ["sensing-high", "ms_lbfgs", seed] for seed in (0, 1)
+    ]
+    assert table["success"].all() and [values[-1] for values in table["history_fun"]] == table["fun"].tolist()
