@@ -6,12 +6,12 @@ changes no iterate. Only evaluations are compared here, never times.
 """
 
 import functools
+import sys
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import pandas as pd
@@ -86,13 +86,16 @@ class Counter:
 
     def __call__(self, x: Any) -> tuple[float, np.ndarray]:
         f, g = map(np.asarray, self.problem.evaluate(np.asarray(x)))
+        self.record(f, g, 1)
+        return float(f), g
+
+    def record(self, f: np.ndarray, g: np.ndarray, evaluations: int) -> None:
         self.gtol = self.gtol or tolerance(g)
-        self.values.append(float(f))
+        self.values += [float(f)] * evaluations
         self.least = np.fmin(self.least, f)
         self.solved = bool(np.abs(g).max() <= self.gtol and f <= self.least + 1e-8 * max(1, abs(self.least)))
         if self.solved or len(self.values) >= self.budget:
             raise Finished
-        return float(f), g
 
 
 def _given(x: jax.Array, f: jax.Array, g: jax.Array) -> jax.Array:
@@ -133,49 +136,21 @@ def scipy_lbfgsb(evaluate: Counter, x0: np.ndarray) -> None:
     scipy.optimize.minimize(evaluate, x0, jac=True, method="L-BFGS-B", options=options)
 
 
-_current: list[Any] = []
+def optax_lbfgs(counter: Counter, x0: np.ndarray) -> None:
+    """optax's search is a compiled loop, so this one is compiled for each problem."""
+    opt, evaluate = optax.lbfgs(memory_size=8), counter.problem.evaluate
+    value_fn = jax.custom_jvp(lambda x: evaluate(x)[0])
+    value_fn.defjvp(lambda x, dx: (lambda f, g: (f, g @ dx[0]))(*evaluate(x[0])))
 
+    @jax.jit
+    def step(x, state, f, g):
+        updates, state = opt.update(g, state, x, value=f, grad=g, value_fn=value_fn)
+        return x + updates, state, *(optax.tree.get(state, name) for name in ("value", "grad", "num_linesearch_steps"))
 
-def _from_host(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    try:
-        f, g = (0.0, 0 * np.asarray(x)) if _current[1:] else _current[0](x)
-    except Finished:
-        _current.append("finished")
-        return _from_host(x)
-    return np.float64(f), g
-
-
-@jax.custom_jvp
-def _hosted(x: jax.Array) -> jax.Array:
-    return jax.pure_callback(_from_host, (x[0], x), x)[0]
-
-
-@_hosted.defjvp
-def _(primals: Any, tangents: Any) -> Any:
-    f, g = jax.pure_callback(_from_host, (primals[0][0], primals[0]), primals[0])
-    return f, g @ tangents[0]
-
-
-@jax.jit
-def _optax_step(x: jax.Array, state: Any) -> tuple[jax.Array, Any]:
-    value, grad = optax.value_and_grad_from_state(_hosted)(x, state=state)
-    updates, state = optax.lbfgs(memory_size=8).update(grad, state, x, value=value, grad=grad, value_fn=_hosted)
-    return x + updates, state
-
-
-def optax_lbfgs(evaluate: Counter, x0: np.ndarray) -> None:
-    n = len(x0)
-    padding = np.zeros(next(size for size in SIZES if size >= n) - n)
-
-    def at(x: np.ndarray) -> tuple[float, np.ndarray]:
-        f, g = evaluate(np.asarray(x)[:n])
-        return f, np.concatenate([g, padding])
-
-    _current[:] = [at]
-    x = jnp.concatenate([x0, padding])
-    state = optax.lbfgs(memory_size=8).init(x)
-    while not _current[1:]:
-        x, state = jax.block_until_ready(_optax_step(x, state))
+    x, state, (f, g) = x0, jax.tree.map(np.asarray, opt.init(x0)), counter(x0)
+    while True:
+        x, state, f, g, evaluations = jax.tree.map(np.asarray, step(x, state, np.float64(f), g))
+        counter.record(f, g, int(evaluations))
 
 
 def run(
@@ -194,6 +169,7 @@ def run(
             count = len(counter.values)
             history = np.fmin.accumulate(counter.values), np.arange(1, count + 1)
             rows.append((problem.name, number, label, len(problem.x0), counter.solved, count, counter.least, *history))
+        print(f"({label}: {sum(row[4] for row in rows[-len(chosen) :])} solved)", file=sys.stderr, flush=True)
         _step.clear_cache()
         _begin.clear_cache()
     columns = ["problem", "instance", "method", "n", "success", "nfev", "fun", "history_fun", "history_nfev"]
@@ -216,7 +192,7 @@ def compare(title: str, results: pd.DataFrame, baseline: str = "L-BFGS-B") -> No
 
 def default() -> None:
     """The default method against SciPy and optax, from the standard starts and from random ones."""
-    contenders = {"L-BFGS-B": scipy_lbfgsb, "optax": optax_lbfgs, "auto": ours("auto")}
+    contenders = {"L-BFGS-B": scipy_lbfgsb, "auto": ours("auto"), "optax": optax_lbfgs}
     results = run(contenders, problems())
     compare("CUTEst", results)
     solved, ratio = against(results, "auto", "L-BFGS-B")

@@ -202,7 +202,7 @@ def optimizer(
             chosen.apply(state.model, aimed),
             aimed=aimed,
             cold=cold,
-            failed=(state.learning_rate == 0) & search.guarded,
+            failed=state.learning_rate == 0,
             moving=jnp.isfinite(here.largest),
             recent_fall=state.recent_fall,
             careful=learning_rate is not None,

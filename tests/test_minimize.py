@@ -131,6 +131,16 @@ def test_a_rebound_variable_is_not_read_stale():
     assert traces == 2
 
 
+def test_a_changed_attribute_is_not_read_stale():
+    class Model:
+        def loss(self, x):
+            return (x - self.centre) ** 2
+
+    model = Model()
+    for model.centre in (1.0, 2.0):  # noqa: B020
+        assert jaxqn.minimize(model.loss, 0.0).x == pytest.approx(model.centre)
+
+
 def test_nfev_counts_every_evaluation():
     calls = []
 

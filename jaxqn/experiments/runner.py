@@ -19,7 +19,7 @@ from jaxqn import _settings as check
 from jaxqn.experiments.store import HISTORY, Part, Store, assemble, with_seconds
 from jaxqn.experiments.tasks import Instances, Task
 from jaxqn.methods.base import Method
-from jaxqn.methods.registry import FACTORIES, check_method
+from jaxqn.methods.registry import FACTORIES, check_method, resolve
 from jaxqn.searches.base import LineSearch
 from jaxqn.solve.minimize import minimize_batch
 from jaxqn.solve.options import check_options
@@ -76,12 +76,14 @@ def _identity(instances: Instances) -> dict[str, Any]:
     return {"name": instances.task.name, "grid": grid, "shared": digest.hexdigest()}
 
 
-def _probe(instances: Instances) -> tuple[list[float], int]:
+def _probe(instances: Instances, contenders: list[_Contender]) -> tuple[list[float], int]:
     """Return values that tell this objective from another, and the bytes of one problem.
 
     Code cannot be compared, so the first and last problems are evaluated near their starts.
     """
     x0, args = instances.make(np.array([0, len(instances) - 1]))
+    for contender in contenders:  # a method that is too large is refused before a directory is claimed
+        resolve(contender.method, sum(leaf.size for leaf in jax.tree.leaves(x0)) // 2, jnp.result_type(float))
 
     def nudge(leaf: jax.Array) -> jax.Array:
         leaf = leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(float)
@@ -155,7 +157,7 @@ def sweep(
     maxiter: int = 1000,
     history: bool = False,
     out: str | os.PathLike[str] | None = None,
-    batch_size: int = 1024,
+    batch_size: int = 512,
     progress: bool = True,
 ) -> pd.DataFrame:
     """Solve every problem of every task with every method, and return a table with one row a solve.
@@ -186,7 +188,7 @@ def sweep(
     for task in tasks:
         _check_names(task, task.grid, [*_COLUMNS, *(name for each in contenders for name in each.settings)])
     families = [Instances(task, [check.whole("a seed", seed, 0) for seed in seeds]) for task in tasks]
-    probes, sizes = zip(*map(_probe, families), strict=True)
+    probes, sizes = zip(*(_probe(instances, contenders) for instances in families), strict=True)
     limits = [max(1, min(batch_size, _BATCH_BYTES // (size + 64 * int(maxiter) * history))) for size in sizes]
 
     options = {"line_search": line_search, "gtol": gtol, "maxiter": maxiter, "history": history}

@@ -7,6 +7,7 @@ with sᵀy = ±1; the kernel is not invariant to that scaling, so `sizes` undoes
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -151,8 +152,9 @@ class WindowRule:
         w = where(first(last.length + 1, width), sizes / size, 1)
         weights = outer(w, w)
 
-        inverses, pivots = leading_inverses(O)
-        volume = jnp.cumprod(jnp.abs(pivots / leading_inverses(border(last.K, SBs, SBs, products.sBs))[1]))
+        SBS = border(last.K, SBs, SBs, products.sBs)
+        (inverses, _), (pivots, model_pivots) = jax.vmap(leading_inverses)(jnp.stack([O, SBS]))
+        volume = jnp.cumprod(jnp.abs(pivots / model_pivots))
         trace = jnp.cumsum(w * w * push(last.yHy, products.yHy))
 
         def passes(volume: Array, trace: Array, K00: Array, trace_inv: Array) -> Array:

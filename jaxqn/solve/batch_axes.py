@@ -42,6 +42,7 @@ def to_front(inputs: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...], li
     leaves, batched, sizes = [], [], {}
     for (path, leaf), axis in zip(paths, axes, strict=True):
         if is_number(leaf):
+            leaf = jnp.asarray(leaf)
             batched.append(axis is not None)
             if axis is not None:
                 if isinstance(axis, bool) or not isinstance(axis, int):

@@ -1,6 +1,5 @@
 """Derivatives of a minimizer by the implicit function theorem: ∇²f·dx = -∂(∇f)/∂θ·dθ."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -28,7 +27,7 @@ def _solve(hessian: Callable[[Array], Array], b: Array, model: Callable[[Array],
 
     def solver(hessian: Callable[[Array], Array], b: Array) -> Array:
         size = jnp.maximum(jnp.max(jnp.abs(b)), tiny(b))
-        x, _ = cg(hessian, b / size, tol=min(eps**0.75, math.sqrt(eps)), maxiter=max(100, 10 * len(b)), M=model)
+        x, _ = cg(hessian, b / size, tol=eps**0.75, maxiter=max(100, 10 * len(b)), M=model)
         return x * size
 
     return lax.custom_linear_solve(hessian, b, solver, symmetric=True)

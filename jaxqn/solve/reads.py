@@ -8,8 +8,10 @@ import contextlib
 import dis
 import functools
 from collections.abc import Iterator
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
+
+import jax
 
 from jaxqn.solve.layout import is_number
 
@@ -26,19 +28,39 @@ def _names(code: CodeType) -> tuple[frozenset[str], frozenset[str]]:
     return read, assigned
 
 
+def _held(value: Any) -> Iterator[Any]:
+    """Yield the floats and arrays directly in a dict or an object. Its integers are often mere counters."""
+    if not isinstance(value, ModuleType | type):
+        for item in (value if isinstance(value, dict) else getattr(value, "__dict__", {})).values():
+            if is_number(item) and not isinstance(item, int):
+                yield item
+
+
 def outside_numbers(fun: Any, seen: set[FunctionType] | None = None) -> Iterator[Any]:
     """Yield the numbers and arrays that `fun`, and its helpers in the same module, read by name."""
     seen = set() if seen is None else seen
-    if not isinstance(fun, FunctionType) or fun in seen:
-        return
-    seen.add(fun)
+    if isinstance(fun, functools.partial):
+        yield from outside_numbers(fun.func, seen)
+    elif isinstance(fun, MethodType):
+        yield from (*_held(fun.__self__), *outside_numbers(fun.__func__, seen))
+    elif not isinstance(fun, FunctionType):
+        yield from _held(fun) if jax.tree_util.all_leaves([fun]) else ()  # a pytree's numbers are inputs already
+    elif fun not in seen:
+        seen.add(fun)
+        for value in _variables(fun):
+            if is_number(value) or isinstance(value, bool):
+                yield value
+            elif isinstance(value, FunctionType):
+                yield from outside_numbers(value, seen) if value.__globals__ is fun.__globals__ else ()
+            else:
+                yield from _held(value)
+
+
+def _variables(fun: FunctionType) -> list[Any]:
+    """Return the values of the outer variables that a function reads and does not assign."""
     read, assigned = _names(fun.__code__)
     values = {name: fun.__globals__.get(name) for name in sorted(read)}
     for name, cell in zip(fun.__code__.co_freevars, fun.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # not assigned yet
             values[name] = cell.cell_contents
-    for name, value in values.items():
-        if name not in assigned and (is_number(value) or isinstance(value, bool)):
-            yield value
-        elif getattr(value, "__globals__", None) is fun.__globals__:
-            yield from outside_numbers(value, seen)
+    return [value for name, value in values.items() if name not in assigned]
