@@ -58,7 +58,7 @@ LARGEST_MATRIX = 4 * 2**30  # bytes
 
 
 def _auto(n: int) -> Method:
-    """See docs/choosing.md for the evidence."""
+    """See docs/choosing.md for the reasons."""
     if n <= DENSE_UP_TO:
         return bfgs(scaling="mild", secant="biggs")
     return lbfgs(20 if n <= LONG_MEMORY_UP_TO else 10, secant="biggs")

@@ -14,5 +14,5 @@ def check_search(search: LineSearch | None) -> LineSearch | None:
 
 
 def resolve_search(search: LineSearch | None) -> LineSearch:
-    """Return the line search to use. Wolfe's solves the most with every method tried: see docs/choosing.md."""
+    """Return the line search to use. For the default, see docs/choosing.md."""
     return check_search(search) or wolfe()
