@@ -14,6 +14,11 @@ def rosenbrock(x):
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
+def bowl(x):
+    """Convex but not quadratic. Unlike Rosenbrock's valley, it does not amplify a difference in rounding."""
+    return jnp.sum(jnp.linspace(1, 30, len(x)) * (x - 1) ** 2 + (x - 1) ** 4)
+
+
 def ridge(x, A, b, penalty):
     return jnp.sum((A @ x - b) ** 2) / 2 + penalty / 2 * x @ x
 

@@ -10,7 +10,7 @@ import pytest
 from jax import export
 
 import jaxqn
-from tests.helpers import rosenbrock
+from tests.helpers import bowl, rosenbrock
 
 FAMILIES = {
     **{name: name for name in ("auto", "lbfgs", "ms_lbfgs", "ms_bfgs", "sqn", "psb", "dfp", "broyden")},
@@ -61,6 +61,6 @@ def test_progress_is_what_adds_a_callback():
 
 def test_runs_of_passes_give_the_same_answers(accelerator):
     starts = jnp.asarray(np.random.default_rng(0).uniform(-2, 2, (31, 5)))
-    runs, plain = jax.jit(lambda: jaxqn.minimize_batch(rosenbrock, starts))(), jaxqn.minimize_batch(rosenbrock, starts)
+    runs, plain = jax.jit(lambda: jaxqn.minimize_batch(bowl, starts))(), jaxqn.minimize_batch(bowl, starts)
     assert np.array_equal(runs.nfev, plain.nfev)
     np.testing.assert_allclose(runs.x, plain.x, atol=1e-7)

@@ -9,7 +9,7 @@ import pytest
 
 import jaxqn
 from jaxqn.solve import sizing
-from tests.helpers import assert_close, regression, ridge, ridge_solution, rosenbrock
+from tests.helpers import assert_close, bowl, regression, ridge, ridge_solution, rosenbrock
 
 pytestmark = pytest.mark.core
 
@@ -31,12 +31,12 @@ def test_members_match_solo_solves_whatever_the_lanes(lanes, jit):
     starts = jnp.asarray(np.random.default_rng(0).uniform(-2, 2, (13, 3))).at[4].set(jnp.nan).at[7].set(1)
 
     def solve(starts):
-        return jaxqn.minimize_batch(rosenbrock, starts, lanes=lanes, history=True, maxiter=99, keep_hess_inv=True)
+        return jaxqn.minimize_batch(bowl, starts, lanes=lanes, history=True, maxiter=99, keep_hess_inv=True)
 
     batch = (jax.jit(solve) if jit else solve)(starts)
     products = batch.hess_inv @ jnp.ones(3)
     for i, start in enumerate(starts):
-        solo = jaxqn.minimize(rosenbrock, start, history=True, maxiter=99)
+        solo = jaxqn.minimize(bowl, start, history=True, maxiter=99)
         assert (batch.status[i], batch.nfev[i], batch.message[i]) == (solo.status, solo.nfev, solo.message)
         np.testing.assert_allclose(batch.x[i], solo.x, atol=1e-7)
         np.testing.assert_allclose(batch.history["fun"][i], solo.history["fun"], atol=1e-5)

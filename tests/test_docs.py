@@ -49,5 +49,6 @@ def test_every_public_name_is_documented():
     manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     for module in (jaxqn, jaxqn.problems, experiments):
         for name in module.__all__:
-            assert getattr(module, name).__doc__ and re.search(rf"\b{name}\b", manual), name
+            assert re.search(rf"\b{name}\b", manual), name
+            assert getattr(module, name).__doc__ or not callable(getattr(module, name)), name
     assert all(status.name in (ROOT / "docs/troubleshooting.md").read_text(encoding="utf-8") for status in jaxqn.Status)

@@ -7,17 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxqn.solve.lanes import Grid, Share
+from jaxqn.solve.layout import gathered
 from jaxqn.solve.machine import Machine, Outcome, Problem
 from jaxqn.solve.sizing import make_queue
 
-_AXIS = "jaxqn_queue"
-
 
 def as_mesh(devices: Mesh | Sequence[Any] | None) -> Mesh | None:
-    """Return a mesh with one axis over all the given devices."""
+    """Return a mesh of the devices, with automatic axes. A batch is split over all of them."""
     if devices is None:
         return None
     flat = np.ravel(devices.devices if isinstance(devices, Mesh) else np.array(devices, dtype=object))
@@ -25,7 +24,7 @@ def as_mesh(devices: Mesh | Sequence[Any] | None) -> Mesh | None:
         raise ValueError(
             f"devices must be a Mesh or a list of distinct devices, as from jax.devices(), not {devices!r}"
         )
-    return Mesh(flat, (_AXIS,))
+    return Mesh(devices.devices, devices.axis_names) if isinstance(devices, Mesh) else Mesh(flat, ("queue",))
 
 
 def place(leaf: Any, batched: bool, mesh: Mesh) -> Any:
@@ -33,7 +32,7 @@ def place(leaf: Any, batched: bool, mesh: Mesh) -> Any:
     if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer) or not leaf.committed:
         return leaf
     split = batched and len(leaf) % mesh.size == 0
-    return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec(_AXIS) if split else PartitionSpec()))
+    return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec(mesh.axis_names) if split else PartitionSpec()))
 
 
 def solve(machine: Machine, grid: Grid, lanes: int | None, progress: bool, mesh: Mesh, problem: Problem) -> Outcome:
@@ -48,7 +47,7 @@ def solve(machine: Machine, grid: Grid, lanes: int | None, progress: bool, mesh:
         return jnp.take(leaf, np.minimum(np.arange(block * mesh.size), batch - 1), axis=sum(axes) - 1)
 
     def spec(axes: tuple[bool, ...]) -> PartitionSpec:
-        return PartitionSpec(*[None] * (sum(axes) - 1), _AXIS) if axes[0] else PartitionSpec()
+        return PartitionSpec(*[None] * (sum(axes) - 1), mesh.axis_names) if axes[0] else PartitionSpec()
 
     leaves, tree = jax.tree.flatten(problem)
     total = grid.size if progress else None
@@ -56,12 +55,16 @@ def solve(machine: Machine, grid: Grid, lanes: int | None, progress: bool, mesh:
     def work(*leaves: Array) -> Outcome:
         problem = jax.tree.unflatten(tree, leaves)
         queue = make_queue(machine, local, problem, local.size, lanes, total, mesh.local_devices[0])
-        real = jnp.clip(batch - block * lax.axis_index(_AXIS), 0, block)  # the padding is never solved
+        real = jnp.clip(batch - block * lax.axis_index(mesh.axis_names), 0, block)  # the padding is never solved
         return queue.run(problem, Share(0, 1, real * others))
 
-    specs = tuple(map(spec, grid.axes))
-    mapped = jax.shard_map(work, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(_AXIS), check_vma=False)
-    outcome = jax.tree.map(lambda leaf: leaf[: grid.size], mapped(*map(pad, leaves, grid.axes)))
+    specs, leaves = tuple(map(spec, grid.axes)), list(map(pad, leaves, grid.axes))
+    if any(AxisType.Explicit in jax.typeof(leaf).sharding.mesh.axis_types for leaf in leaves):
+        # Traced inputs from a mesh with explicit axes cannot leave it, and must be split by hand.
+        mesh = Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Explicit,) * len(mesh.axis_names))
+        leaves = list(jax.sharding.reshard(tuple(leaves), tuple(NamedSharding(mesh, spec) for spec in specs)))
+    mapped = jax.shard_map(work, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(mesh.axis_names), check_vma=False)
+    outcome = jax.tree.map(lambda leaf: gathered(leaf)[: grid.size], mapped(*leaves))
     if mesh.is_multi_process:  # so that every process can read every result
         outcome = lax.with_sharding_constraint(outcome, NamedSharding(mesh, PartitionSpec()))
     return outcome
