@@ -28,7 +28,7 @@ def network():
 
 
 def test_minimize_takes_an_equinox_model():
-    result = jaxqn.minimize(misfit, network(), gtol=1e-3)
+    result = jaxqn.minimize(misfit, network(), gtol=1e-4)
     assert result.success and result.x.activation is jnp.tanh and misfit(result.x) < 1e-3
 
 

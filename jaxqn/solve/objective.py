@@ -4,6 +4,7 @@ That includes what it closes over, which is how derivatives and `jax.vmap` reach
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -26,13 +27,14 @@ class Objective:
     """A traced objective. Equal ones share their compiled solvers."""
 
     jaxpr: Any  # from the closed-over values, the parameters and the arguments, to the value and the aux
+    closed: int  # how many closed-over values there are
     layout: Layout
     aux: Any  # the structure of the aux
 
     def __call__(self, x: Sequence[Array], data: Sequence[Array]) -> tuple[Array, PyTree]:
         """Return the value and the aux, for the parameters' leaves and the data from `trace`."""
-        closed = len(self.jaxpr.constvars)
-        value, *aux = jax.core.eval_jaxpr(self.jaxpr, data[:closed], *x, *data[closed:])
+        inputs, constants = [*data[: self.closed], *x, *data[self.closed :]], len(self.jaxpr.constvars)
+        value, *aux = jax.core.eval_jaxpr(self.jaxpr, inputs[:constants], *inputs[constants:])
         return value, self.aux.unflatten(aux)
 
     @property
@@ -106,11 +108,14 @@ def trace(
     read = tuple(outside_numbers(fun))
     key = (layout.skeleton, rest, has_aux, tuple(map(Fixed.of, read)))
     function = _recent.pop(key, None) or _on_numbers(layout.skeleton, rest, has_aux)
-    closed, out = jax.make_jaxpr(function, return_shape=True)(x, numbers if shapes is None else list(shapes))
-    if not any(
-        isinstance(value, jax.core.Tracer) for value in (*closed.consts, *read)
-    ):  # keeping those would leak them
+    inputs = numbers if shapes is None else list(shapes)
+    closed, out = jax.make_jaxpr(function, return_shape=True)(x, inputs)
+    jaxpr, values = closed.jaxpr, [jnp.asarray(value) for value in closed.consts]
+    if any(isinstance(value, jax.core.Tracer) for value in (*closed.consts, *read)):
+        # Caching tracers would leak them, and from JAX 0.12 a jaxpr holds its constants: make them inputs.
+        jaxpr = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, jaxpr))(values, *x, *inputs).jaxpr
+    else:
         _recent[key] = function
         for oldest in list(_recent)[:-_REMEMBERED]:
             _recent.pop(oldest, None)
-    return Objective(closed.jaxpr, layout, jax.tree.structure(out[1])), [*map(jnp.asarray, closed.consts), *numbers]
+    return Objective(jaxpr, len(values), layout, jax.tree.structure(out[1])), [*values, *numbers]
