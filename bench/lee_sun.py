@@ -90,17 +90,20 @@ def _figures() -> None:
     for regime, decay in REGIMES:
         A, b = (value[0] for value in _data(regime, decay))
         eigenvalues = np.linalg.eigvalsh(jax.hessian(problems.logistic)(jnp.zeros(100), A, b))[::-1]
-        spectrum.semilogy(np.maximum(eigenvalues, 1e-15), "-" if regime == "high" else "--", label=f"{regime}, {decay}")
+        style = {"linewidth": 6, "alpha": 0.3} if regime == "low" else {}
+        color = f"C{REGIMES.index((regime, decay)) % 3}"
+        spectrum.semilogy(np.maximum(eigenvalues, 1e-15), color=color, label=f"{regime} signal, {decay}", **style)
     spectrum.set(title="Figure 1: the Hessian at 0", xlabel="index", ylabel="eigenvalue")
     spectrum.legend()
     A, b = (value[0] for value in _data("low", "medium"))
-    for ax, fun in zip(panels, (problems.least_squares, problems.logistic), strict=True):
-        for variant in PRINTED["bfgs"]:
+    objectives = {"least squares": problems.least_squares, "logistic regression": _until_small}
+    for ax, (name, fun) in zip(panels, objectives.items(), strict=True):
+        for width, variant in zip((5, 5, 3, 1.5, 1.5, 1.5), PRINTED["bfgs"], strict=True):
             options = {"method": _method("bfgs", variant), "line_search": STEP, "gtol": 1e-12, "maxiter": MOST}
             values = jaxqn.minimize(fun, jnp.zeros(100), (A, b), history=True, **options).history["fun"]
-            ax.semilogy(np.maximum(values, 1e-300), label=variant)
-        ax.set(title=f"Figure 2: BFGS on {fun.__name__}", xlabel="steps", ylabel="objective", ylim=(1e-12, 1e6))
-        ax.legend(ncols=3, loc="upper right")
+            ax.semilogy(np.maximum(values, 1e-300), label=variant, linewidth=width, alpha=0.4 if width == 5 else 1)
+        ax.set(title=f"Figure 2: BFGS on {name}", xlabel="steps", ylabel="objective", ylim=(1e-10, 1e4))
+    panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1))
     save(figure, "lee_sun.png")
 
 

@@ -90,10 +90,10 @@ def _figures() -> None:
         (problems.increasing_hessian, 50, "about 2"),
         (problems.sinusoidal_hessian, 1000 * np.linalg.norm(eta), "about 0"),
     )
-    figure = Figure(figsize=(12, 3.6), layout="constrained")
+    figure = Figure(figsize=(12, 6.4), layout="constrained")
     columns = ("function", "best nominal", "printed", "evaluations: SQN", "with unit steps", "BFGS", "unsolved")
     table("Figures 3 and 4: 1,000 starts", *columns)
-    for ax, (fun, K, printed) in zip(figure.subplots(1, 3), cases, strict=True):
+    for (top, bottom), (fun, K, printed) in zip(figure.subplots(2, 3).T, cases, strict=True):
         starts = K * eta * (1 + np.random.default_rng(0).normal(size=(1000, 4)) / 3)
         scales = jax.vmap(lambda x, fun=fun: jnp.diag(jax.hessian(fun)(x)) ** -0.5)(starts)
 
@@ -108,11 +108,15 @@ def _figures() -> None:
 
         estimated, unit = (jax.vmap(solve, (0, None))(nominals, estimate) for estimate in (True, False))
         steps, evaluations, unit_evaluations = (np.mean(v, axis=1) for v in (estimated.nit, estimated.nfev, unit.nfev))
-        ax.plot(nominals, steps, "^-", label="steps")
-        ax.plot(nominals, evaluations, "o-", label="evaluations")
-        ax.plot(nominals, unit_evaluations, "s--", label="evaluations, unit steps")
-        ax.set(title=fun.__name__, xlabel="nominal λ", ylabel="mean count")
-        ax.legend()
+        top.plot(nominals, steps, "^-", label="steps")
+        top.plot(nominals, evaluations, "o-", label="evaluations")
+        top.set(title=f"Figure 3: {fun.__name__}", ylabel="mean count")
+        bottom.plot(nominals, evaluations, "o-", color="C1", label="estimated steps")
+        bottom.plot(nominals, unit_evaluations, "s--", color="C2", label="unit steps")
+        bottom.set(title=f"Figure 4: {fun.__name__}", xlabel="nominal λ", ylabel="mean evaluations")
+        bottom.set_ylim(0.8 * min(*evaluations, *unit_evaluations), 1.5 * max(*evaluations, unit_evaluations[0]))
+        top.legend()
+        bottom.legend()
         cells = (nominals[np.argmin(steps)], evaluations[4], unit_evaluations[4], evaluations[6])
         row(fun.__name__, float(cells[0]), printed, *map(float, cells[1:]), f"{1 - estimated.success.mean():.1%}")
     save(figure, "liu_vander_wiel.png")
