@@ -19,7 +19,7 @@ from jaxqn.searches.base import LineSearch, Verdict
 from jaxqn.searches.fixed import FixedStep
 from jaxqn.searches.registry import check_search, resolve_search
 from jaxqn.solve.layout import Layout, as_parameters, split
-from jaxqn.solve.line import ROUNDING_UNITS, Line, Point, aim, probe, secant_pair
+from jaxqn.solve.line import ROUNDING_UNITS, Line, Point, Stride, aim, noise, probe
 from jaxqn.solve.objective import check_value
 
 _CALL = "opt.update(grads, state, params, value=value, grad=grads, value_fn=loss)"
@@ -36,7 +36,7 @@ class OptimizerState(NamedTuple):
     model: Model
     recent_fall: Array
     first_value: Array
-    widened: Array  # a search has failed; see `Watch.noise`
+    widened: Array  # a search has failed; see `line.noise`
 
 
 class PreconditionerState(NamedTuple):
@@ -65,6 +65,11 @@ def _prepare(method: str | Method, params: PyTree) -> tuple[Layout, Array, Metho
     leaves, skeleton = split(as_parameters(params))
     layout = Layout.of(skeleton, leaves)
     return layout, layout.flatten(leaves), cast(resolve(method, layout.size, layout.dtype), layout.dtype)
+
+
+def _donatable(state: PyTree) -> PyTree:
+    """Give each leaf a buffer of its own: a training step that donates its state refuses a shared one."""
+    return jax.tree.map(jnp.copy, state)
 
 
 def _flat(layout: Layout, tree: PyTree, gradient: bool = False) -> Array:
@@ -111,16 +116,16 @@ def _evaluator(layout: Layout, value_fn: Callable[..., Any], extra: dict[str, An
 
 
 def _search(
-    search: LineSearch, layout: Layout, evaluate: Callable[[Array], Point], line: Line, here: Point, noise: Array
+    search: LineSearch, layout: Layout, evaluate: Callable[[Array], Point], line: Line, here: Point, error: Array
 ) -> _Search:
     """Run one line search to its end."""
 
     def trial(carry: _Search) -> _Search:
         # The step is rounded before it is added, as optax.apply_updates will find it.
         x = layout.rounded(here.x + layout.rounded(-carry.line.bracket.step * line.Hg))
-        there = evaluate(x).checked(here)
-        there = there._replace(f=there.f.astype(here.f.dtype))
-        seen = probe(search, carry.line, here, there, noise)
+        there = evaluate(x)
+        there = there.checked(Stride.between(here, there))._replace(f=there.f.astype(here.f.dtype))
+        seen = probe(search, carry.line, here, there, error)
         ahead = line._replace(bracket=seen.bracket)
         return _Search(ahead, carry.line.bracket.step, there, seen.excess, seen.verdict, carry.evaluations + 1)
 
@@ -169,7 +174,7 @@ def optimizer(
         layout, x, chosen = _prepare(method, params)
         count, zero = jnp.zeros((), jnp.int32), jnp.zeros((), layout.dtype)
         grad, model = _tree(layout, jnp.zeros_like(x)), chosen.init(x, zero + 1)
-        return OptimizerState(count, zero + jnp.inf, grad, zero, count + 0, model, zero + 0, zero + 0, jnp.array(False))
+        return _donatable(OptimizerState(count, zero + jnp.inf, grad, zero, count, model, zero, zero, jnp.array(False)))
 
     def update(
         updates: PyTree,
@@ -193,7 +198,7 @@ def optimizer(
         given = value is not None and grad is not None
         aimed, cold = _flat(layout, updates), state.recent_fall == 0
         here = Point.at(layout, x, jnp.asarray(value), _gradient(layout, grad, aimed)) if given else evaluate(x)
-        here = here.checked(here)
+        here = here.checked(Stride.between(here, here))
         model, line = aim(
             chosen,
             search,
@@ -210,11 +215,12 @@ def optimizer(
 
         size = jnp.abs(here.f).astype(layout.dtype)
         first_value = where((state.first_value == 0) & jnp.isfinite(size), size, state.first_value)
-        noise = ROUNDING_UNITS * layout.eps * jnp.maximum(size, where(state.widened, first_value, 0))
-        end = _search(search, layout, evaluate, line, here, noise)
+        error = noise(here, first_value, state.widened, ROUNDING_UNITS * layout.eps)
+        end = _search(search, layout, evaluate, line, here, error)
         taken = end.verdict.accepted
         step = where(taken, end.step, 0)
-        pair = secant_pair(here, end.there, -step * where(line.fresh & ~cold, here.g, aimed), end.excess, taken)
+        Bs = -step * where(line.fresh & ~cold, here.g, aimed)
+        pair = Stride.between(here, end.there).pair(here, Bs, end.excess, taken)
         there = select(taken, end.there, here)
         return _tree(layout, where(taken, -step * line.Hg, 0)), OptimizerState(
             optax.safe_increment(state.count),
@@ -246,7 +252,7 @@ def scale_by_quasi_newton(method: str | Method = "lbfgs") -> optax.GradientTrans
     def init(params: PyTree) -> PreconditionerState:
         _, x, chosen = _prepare(method, params)
         model = chosen.init(x, jnp.ones((), x.dtype))
-        return PreconditionerState(jnp.zeros((), jnp.int32), jnp.zeros_like(x), jnp.zeros_like(x), model)
+        return _donatable(PreconditionerState(jnp.zeros((), jnp.int32), jnp.zeros_like(x), jnp.zeros_like(x), model))
 
     def update(
         updates: PyTree, state: PreconditionerState, params: PyTree = None

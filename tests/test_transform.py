@@ -180,3 +180,10 @@ def test_narrow_parameters_and_a_wide_loss():
         jaxqn.optimizer(), lambda p: jnp.sum((p["a"].astype(float) - 1) ** 2) + 3 * (p["b"] - 2) ** 2, params, 9
     )
     assert x["a"].dtype == "bfloat16" and x["a"].tolist() == [1, 1] and abs(x["b"] - 2) < 1e-2
+
+
+@pytest.mark.parametrize("make", [jaxqn.optimizer, jaxqn.scale_by_quasi_newton])
+@pytest.mark.parametrize("method", ["auto", "lbfgs", "ms_lbfgs"])
+def test_a_first_state_can_be_donated(make, method):
+    state = make(method).init(jnp.ones(300))
+    assert jax.jit(lambda state: state, donate_argnums=0)(state).count == 0

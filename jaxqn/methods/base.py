@@ -29,9 +29,9 @@ class Pair(NamedTuple):
     excess: Array  # (the rise of f, less its estimate by the trapezoid rule) / size²
 
 
-def make_pair(s: Array, y: Array, Bs: Array, g: Array, excess: Array, taken: Array) -> Pair:
+def make_pair(s: Array, y: Array, Bs: Array, g: Array, excess: Array, taken: Array, sy: Array | None = None) -> Pair:
     """Scale a step for the methods. It is not `ok` unless it was `taken` and sᵀy is in range."""
-    sy = dot(s, y)
+    sy = dot(s, y) if sy is None else sy
     ok = taken & jnp.isfinite(sy) & (jnp.abs(sy) > tiny(sy))
     sy = where(ok, sy, 1)
     size = jnp.sqrt(jnp.abs(sy))
@@ -59,6 +59,11 @@ class Method:
     def definite(self) -> bool:
         """Whether the model is always symmetric positive definite."""
         return True
+
+    @property
+    def intricate(self) -> bool:
+        """Whether a step is hundreds of tiny operations, whose overhead a few lanes can share."""
+        return False
 
     def init(self, like: Array, scale: Array) -> Model:
         """Return the model H = scale·I for vectors such as `like`."""

@@ -12,9 +12,9 @@ from jaxqn.searches.base import Bracketing, LineSearch, Trial, parabola
 def _cubic(low: Trial, high: Trial) -> Array:
     """Return the share of the way to the minimum of the cubic through two values and slopes."""
     theta = low.slope + high.slope - 3 * (high.rise - low.rise) / (high.step - low.step)
-    size = jnp.maximum(jnp.abs(theta), jnp.maximum(jnp.abs(low.slope), jnp.abs(high.slope)))
-    theta, a, b = theta / size, low.slope / size, high.slope / size
-    root = jnp.sqrt(theta * theta - a * b)
+    a, b = low.slope, high.slope
+    size = jnp.abs(theta) + jnp.abs(a) + jnp.abs(b)
+    root = size * jnp.sqrt(jnp.square(theta / size) - (a / size) * (b / size))
     return (root + theta - a) / (2 * root + b - a)
 
 

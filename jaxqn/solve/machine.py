@@ -8,17 +8,16 @@ import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._settings import PyTree
 from jaxqn.methods.base import Method, Model
-from jaxqn.methods.fusion import settled
+from jaxqn.methods.fusion import packed_loop, settled, settled_number
 from jaxqn.methods.linalg import select, where
 from jaxqn.searches.base import LineSearch
 from jaxqn.solve.layout import Layout
-from jaxqn.solve.line import ROUNDING_UNITS, Line, Point, aim, probe, secant_pair
+from jaxqn.solve.line import ROUNDING_UNITS, Line, Point, aim, noise, probe
 from jaxqn.solve.objective import Objective
 from jaxqn.solve.status import Status
 from jaxqn.solve.watch import Watch
@@ -109,16 +108,18 @@ class Machine:
         running, starting = status == int(Status.RUNNING), nfev == 0
         searching = running & ~starting
 
-        there = self.objective.evaluate(line.trial_point(layout, here.x), problem.data).checked(here)
+        there = self.objective.evaluate(line.trial_point(layout, here.x), problem.data)
+        stride = line.stride(layout, here, there)
+        there = there.checked(stride)
         unit = ROUNDING_UNITS * self.objective.eps
-        trial = probe(search, line, here, there, watch.noise(here, unit))
+        trial = probe(search, line, here, there, noise(here, watch.first_f, watch.widened, unit))
         # A point that ends the solve needs no curvature condition.
         final = trial.descended & ((there.largest <= gtol) | watch.bottomless(there))
         accepted = searching & (trial.verdict.accepted | final)
         failed = searching & trial.verdict.failed & ~accepted
         accepted, failed, moved, searching = settled((accepted, failed, accepted | running & starting, searching))
 
-        pair = secant_pair(here, there, -line.bracket.step * here.g, trial.excess, accepted)
+        pair = stride.pair(here, -line.bracket.step * here.g, trial.excess, accepted)
         here = select(moved, there, here)
         model, Hg = method.advance(model, pair, here.g, line.Hg)
         nit, nfev = nit + accepted.astype(jnp.int32), nfev + running.astype(jnp.int32)
@@ -145,7 +146,7 @@ class Machine:
             history = {k: v.at[nit].set(where(moved, entry[k], v[nit])) for k, v in history.items()}
 
         cold = starting & (problem.model is None)
-        turning = settled((moved | failed) & ((status == int(Status.RUNNING)) | cold))
+        turning = (moved | failed) & ((status == int(Status.RUNNING)) | cold)
         model, ahead = aim(
             method, search, model, here, Hg, cold=cold, failed=failed, moving=turning, recent_fall=watch.recent_fall
         )
@@ -163,7 +164,7 @@ class Machine:
 
     def solve(self, problem: Problem) -> Outcome:
         """Solve one problem."""
-        state = jax.lax.while_loop(
+        state = packed_loop(
             lambda state: state.status == int(Status.RUNNING),
             lambda state: self.step(state, problem),
             self.blank(problem),
@@ -182,4 +183,4 @@ def _first_end(ends: list[tuple[Array, Status]]) -> Array:
     status = jnp.array(int(Status.RUNNING), jnp.int32)
     for reached, end in reversed(ends):
         status = where(reached, int(end), status)
-    return status
+    return settled_number(status + 1) - 1  # RUNNING is -1

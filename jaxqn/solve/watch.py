@@ -34,15 +34,6 @@ class Watch(NamedTuple):
         zero = jnp.zeros_like(start.largest)
         return cls(first_f, magnitude, start.f, start.largest, jnp.zeros((), jnp.int32), zero, no, no, no)
 
-    def noise(self, here: Point, unit: float) -> Array:
-        """Return the rounding error to expect in f.
-
-        A small f may be the difference of large terms. Once a search has failed, those are
-        taken to be as large as f was at the start.
-        """
-        size = jnp.maximum(jnp.abs(here.f), where(self.widened, self.first_f, 0))
-        return (unit * size).astype(here.x.dtype)
-
     def after(
         self, here: Point, there: Point, trial: Probe, pair: Pair, accepted: Array, failed: Array, unit: float
     ) -> "Watch":
@@ -66,7 +57,7 @@ class Watch(NamedTuple):
 
     def stalled(self, nit: Array) -> Array:
         """Tell whether progress has stopped for good."""
-        return self.idle >= _PATIENCE + nit // 3
+        return 3 * (self.idle - _PATIENCE + 1) > nit
 
     def bottomless(self, point: Point) -> Array:
         """Tell whether f is so far below its start that there can hardly be a minimum."""
