@@ -56,9 +56,10 @@ def run(method, search, dtype, name, x0, a=0.0, maxiter=1000, **options):
 
 
 SOLVERS = [(method, None) for method in LEADERS] + [("ms_lbfgs", jaxqn.armijo())]
+SOLVERS += [(jaxqn.lbfgs(20, secant="biggs", diagonal=True), None)]  # "auto" for more variables
 
 
-@pytest.fixture(params=SOLVERS, ids=[*LEADERS, "armijo"])
+@pytest.fixture(params=SOLVERS, ids=[*LEADERS, "armijo", "diagonal"])
 def solve(request):
     return functools.partial(run, *request.param)
 
@@ -129,3 +130,18 @@ def test_failures_are_named(solve):
     assert (wrong.status, wrong.x[0]) == (int(Status.LINE_SEARCH_FAILED), 1)
     kink = solve("float32", "kink", [1])
     assert not kink.success and abs(kink.x[0] - 0.3) < 1e-3 and kink.fun == jnp.abs(kink.x[0] - 0.3)
+
+
+def test_a_long_vector_takes_its_curvature_from_the_slopes():
+    def f(x, d):
+        return jnp.sum(d * (jnp.exp(x[1:]) - 2 * x[1:]))  # x[0] is idle
+
+    d = jnp.logspace(0, 3, 2**17, dtype="float32")
+    x0 = jnp.zeros(len(d) + 1, d.dtype)
+    result = jaxqn.minimize(f, x0, (d,), gtol=1e-3)
+    assert result.success and result.nfev < 300 and np.abs(result.x[1:] - np.log(2).item()).max() < 1e-3
+    assert jaxqn.minimize(f, x0.at[0].set(jnp.inf), (d,)).status == int(Status.NON_FINITE_START)
+    early = jaxqn.minimize(f, x0, (d,), maxiter=1)
+    s, y = early.x, early.jac - jax.grad(f)(x0, d)
+    Hy = early.hess_inv @ y  # the secant equation, up to Biggs's factor
+    np.testing.assert_allclose(Hy / jnp.abs(Hy).max(), s / jnp.abs(s).max(), atol=1e-3)

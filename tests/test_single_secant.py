@@ -167,6 +167,26 @@ def test_lbfgs_is_bfgs_over_its_memory(scale):
         assert_close(learner.learn(s, y), inv(B))
 
 
+def test_diagonal_lbfgs_is_bfgs_on_the_diagonal_of_bfgs():
+    learner, kept, diagonal = Learner(jaxqn.lbfgs(3, secant="biggs", diagonal=True), N), [], np.eye(N)
+    for i, (s, y) in enumerate(secant_pairs(N, 10, noise=0.3, sizes=(1e-4, 1e2))):
+        y = -y if i == 4 else y
+        if s @ y > 0:
+            kept = [*kept, (s, 0.4 * y)][-3:]
+            diagonal = np.diag(np.diag(oracles.bfgs(diagonal * (0.4 * y @ inv(diagonal) @ y) / (s @ y), *kept[-1])))
+        B = diagonal
+        for pair in kept:
+            B = oracles.bfgs(B, *pair)
+        assert_close(learner.learn(s, y, excess=0.1 * s @ y), inv(B))
+
+
+def test_the_diagonal_of_a_variable_that_never_moves_stays_in_range():
+    learner, awake = Learner(jaxqn.lbfgs(3, secant="biggs", diagonal=True), N), np.arange(N) > 0
+    for s, y in secant_pairs(N, 500, noise=0.5):
+        H = learner.learn(awake * s, awake * y)
+    assert 1e-9 < H[0, 0] / H[1, 1] < 1e9 and np.linalg.eigvalsh(H)[0] > 0
+
+
 def test_lbfgs_takes_a_secant_rule():
     learner, B = Learner(jaxqn.lbfgs(secant="biggs", initial_scale=1.0), N), np.eye(N)
     for s, y in secant_pairs(N, 4, noise=0.3):

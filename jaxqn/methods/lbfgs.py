@@ -16,9 +16,10 @@ from jax import Array
 from jaxqn import _settings as check
 from jaxqn._settings import Real, record, static
 from jaxqn.methods.base import Method, Pair
-from jaxqn.methods.linalg import block, dot, outer, select, where
-from jaxqn.methods.ring import Ring
-from jaxqn.methods.secants import MULTIPLES, multiple
+from jaxqn.methods.diagonal import DiagonalLBFGS
+from jaxqn.methods.linalg import dot, outer, select, where
+from jaxqn.methods.ring import Ring, with_column
+from jaxqn.methods.secants import MULTIPLES, stretched
 
 
 class Small(NamedTuple):
@@ -60,25 +61,16 @@ class LBFGS(Method):
 
     def reset(self, model: LimitedModel, now: Array, like: Array, scale: Array) -> LimitedModel:
         ring = model.ring._replace(slot=where(now, 0, model.ring.slot))  # stale pairs are masked, not cleared
-        return LimitedModel(ring, select(now, self._empty(scale), model.small))
-
-    def _stretched(self, pair: Pair) -> Pair:
-        """Apply the secant rule, keeping sᵀy = 1 and y = (the change in g) / size."""
-        if self.secant == "plain":
-            return pair
-        root = jnp.sqrt(multiple(self.secant, pair))
-        return pair._replace(s=pair.s * (1 / root), y=pair.y * root, size=pair.size / root)
+        empty = self._empty(scale)._replace(Sg=model.small.Sg, Yg=model.small.Yg)
+        return LimitedModel(ring, select(now, empty, model.small))
 
     def _append(self, small: Small, slot: Array, Sy: Array, Yy: Array, yy: Array) -> Small:
+        R_inv, used = with_column(small.R_inv, small.used, slot, Sy)
         new = jnp.arange(self.memory, dtype=jnp.int32) == slot
-        kept = small.used & ~new
-        R_inv = block(small.R_inv, kept)
-        column = where(new, 1, -dot(R_inv, where(kept, Sy, 0)))
-        Yy = where(new, yy, where(kept, Yy, 0))
+        Yy = where(new, yy, where(small.used, Yy, 0))
         YY = where(new[None, :], Yy[:, None], where(new[:, None], Yy[None, :], small.YY))
         gamma = 1 / yy if self.initial_scale is None else jnp.asarray(self.initial_scale)
-        R_inv = where(new[None, :], column[:, None], R_inv)
-        return small._replace(R_inv=R_inv, YY=YY, gamma=gamma, used=kept | new)
+        return small._replace(R_inv=R_inv, YY=YY, gamma=gamma, used=used)
 
     def _combine(self, model: LimitedModel, v: Array, Sv: Array, Yv: Array) -> Array:
         R_inv, YY, gamma, used, *_ = model.small
@@ -90,7 +82,7 @@ class LBFGS(Method):
         return self._combine(model, v, *model.ring.project(v))
 
     def update(self, model: LimitedModel, pair: Pair) -> LimitedModel:
-        keep, pair = pair.ok & (pair.sy > 0), self._stretched(pair)
+        keep, pair = pair.ok & (pair.sy > 0), stretched(self.secant, pair)
         ring = model.ring.write(pair.s, pair.y, keep)
         Sy, Yy = ring.project(pair.y)
         small = self._append(model.small, model.ring.slot, Sy, Yy, Yy[model.ring.slot])
@@ -98,12 +90,11 @@ class LBFGS(Method):
 
     def advance(self, model: LimitedModel, pair: Pair, g: Array, Hg: Array) -> tuple[LimitedModel, Array]:
         # Products with y are differences of products with the two gradients: two passes in all.
-        keep, old, pair = pair.ok & (pair.sy > 0), model.small, self._stretched(pair)
+        keep, old, pair = pair.ok & (pair.sy > 0), model.small, stretched(self.secant, pair)
         ring = model.ring.write(pair.s, pair.y, keep)
         Sg, Yg = ring.project(g)
         Sy, Yy = (Sg - old.Sg) / pair.size, (Yg - old.Yg) / pair.size
         small = select(keep, self._append(old, model.ring.slot, Sy, Yy, dot(pair.y, pair.y)), old)
-        Sg, Yg = where(small.used, Sg, 0), where(small.used, Yg, 0)
         model = LimitedModel(ring, small._replace(Sg=Sg, Yg=Yg))
         return model, self._combine(model, g, Sg, Yg)
 
@@ -111,15 +102,20 @@ class LBFGS(Method):
         return {"pairs": jnp.sum(model.small.used, dtype=jnp.int32)}
 
 
-def lbfgs(memory: int = 10, *, secant: str = "plain", initial_scale: Real | None = None) -> Method:
+def lbfgs(
+    memory: int = 10, *, secant: str = "plain", diagonal: bool = False, initial_scale: Real | None = None
+) -> Method:
     """Limited-memory BFGS: the updates of the last `memory` steps, applied to γ·I.
 
     Args:
         memory: How many pairs to keep. The model holds 2·memory vectors.
         secant: `"plain"`, `"yuan"`, `"andrei"` or `"biggs"`, as for `bfgs`.
-        initial_scale: A fixed γ. None takes sᵀy / yᵀy from the newest pair.
+        diagonal: Learn a scale for each variable, in place of the single γ. It pays where
+            the variables are on different scales, and costs a little where they are not.
+        initial_scale: A fixed γ, or the diagonal for the first step. None takes sᵀy / yᵀy
+            from the newest pair.
     """
-    return LBFGS(
+    return (DiagonalLBFGS if check.flag("diagonal", diagonal) else LBFGS)(
         check.optional("initial_scale", initial_scale),
         check.whole("memory", memory, 1),
         check.choice("secant", secant, MULTIPLES),

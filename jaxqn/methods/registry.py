@@ -61,7 +61,7 @@ def _auto(n: int) -> Method:
     """See docs/choosing.md for the reasons."""
     if n <= DENSE_UP_TO:
         return bfgs(scaling="mild", secant="biggs")
-    return lbfgs(20 if n <= LONG_MEMORY_UP_TO else 10, secant="biggs")
+    return lbfgs(20 if n <= LONG_MEMORY_UP_TO else 10, secant="biggs", diagonal=True)
 
 
 def describe(name: str) -> str:

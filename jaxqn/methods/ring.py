@@ -5,7 +5,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.methods.linalg import dot, eye, first, where
+from jaxqn.methods.linalg import block, dot, eye, first, where
+
+
+def with_rows(a: Array, start: Array, rows: Array, keep: Array) -> Array:
+    """Overwrite some rows in place if `keep`. No other row is touched either way."""
+    old = lax.dynamic_slice_in_dim(a, start, len(rows), allow_negative_indices=False)
+    return lax.dynamic_update_slice_in_dim(a, where(keep, rows, old), start, 0, allow_negative_indices=False)
+
+
+def with_column(R_inv: Array, used: Array, slot: Array, Sy: Array) -> tuple[Array, Array]:
+    """Put a pair with sᵀy = 1 into a slot of R⁻¹, where R is the triangle of SᵀY. Also returns the slots in use."""
+    new = jnp.arange(len(used), dtype=jnp.int32) == slot
+    kept = used & ~new
+    R_inv = block(R_inv, kept)
+    column = where(new, 1, -dot(R_inv, where(kept, Sy, 0)))
+    return where(new[None, :], column[:, None], R_inv), kept | new
 
 
 class Ring(NamedTuple):
@@ -25,10 +40,9 @@ class Ring(NamedTuple):
         return len(self.vectors) // 2
 
     def write(self, s: Array, y: Array, keep: Array) -> "Ring":
-        """Store a pair if `keep`. Only its two rows are touched either way."""
-        old = lax.dynamic_slice_in_dim(self.vectors, 2 * self.slot, 2, allow_negative_indices=False)
-        new = where(keep, where(first(1, 2)[:, None], s[None], y[None]), old)  # faster than stacking
-        vectors = lax.dynamic_update_slice_in_dim(self.vectors, new, 2 * self.slot, 0, allow_negative_indices=False)
+        """Store a pair if `keep`."""
+        both = where(first(1, 2)[:, None], s[None], y[None])  # faster than stacking
+        vectors = with_rows(self.vectors, 2 * self.slot, both, keep)
         return Ring(vectors, where(keep, (self.slot + 1) % self.memory, self.slot))
 
     def project(self, v: Array) -> tuple[Array, Array]:
