@@ -160,8 +160,9 @@ class AlmostMultisecant(DenseMethod):
 
     def learn(self, model: DenseModel, pair: Pair) -> tuple[Array, Recent, Array]:
         M, recipe = self.rescaled(model, pair, self.scaling)[0], self.recipe
+        transposed = M.T if recipe.repair == "none" else M  # the others keep M symmetric
         pairs, window = recipe.window(model.extra.pairs.add(pair))
-        D1, C, D2 = recipe.correction(window, lambda X: dot(X, M.T), lambda X: dot(X, M))
+        D1, C, D2 = recipe.correction(window, lambda X: dot(X, transposed), lambda X: dot(X, M))
         updated = M + dot(D1.T, dot(C, D2))
         if recipe.repair != "none":
             updated = sym(updated)

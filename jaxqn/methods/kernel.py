@@ -77,7 +77,7 @@ def polar(A: Array, A_inv: Array) -> Array:
     def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         X, low = carry  # the singular values of X lie in [low, 1], or are 0 in the padding
         alpha = jnp.sqrt(3 / (1 + low + low * low))
-        X = 1.5 * alpha * X - 0.5 * alpha**3 * dot(X, dot(X.T, X))
+        X = 1.5 * alpha * X - 0.5 * alpha**3 * dot(X, X.T, X)
         return X, 0.5 * alpha * low * (3 - (alpha * low) ** 2)
 
     low = jnp.maximum(lax.rsqrt(size * size_inv), eps(A))  # the floor caps the loop, and NaN ends it

@@ -95,6 +95,10 @@ class MSLBFGS(Method):
     def dense(self) -> bool:
         return False
 
+    @property
+    def intricate(self) -> bool:
+        return True
+
     def _empty(self, like: Array, scale: Array) -> Compact:
         zero = jnp.zeros((self.memory, self.memory), like.dtype)
         starts = jnp.zeros(self.memory, bool)

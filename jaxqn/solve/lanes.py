@@ -14,6 +14,8 @@ from jaxqn.solve import progress
 from jaxqn.solve.machine import Machine, Outcome, Problem, State
 from jaxqn.solve.status import Status
 
+Fetch = Callable[[Array], list[Array]]  # from a place in the queue to that problem's own inputs
+
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
@@ -85,32 +87,45 @@ class Queue:
     passes: int  # between two tests for finished lanes
     progress: int | None  # the total to show on the bar
 
-    def _each(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """Map over the lanes. A single lane has no axis, so that its products stay matrix-vector."""
-        return function if self.lanes == 1 else jax.vmap(function)
-
     def run(self, problem: Problem, share: Share) -> Outcome:
         """Solve a share of the problems. Row i of the outcome is the i-th of the share."""
-        machine, grid = self.machine, self.grid
-        shape = () if self.lanes == 1 else (self.lanes,)
 
         def fetch(job: Array) -> list[Array]:
-            return grid.own(problem, jnp.minimum(share.first + share.stride * job, grid.size - 1))
+            return self.grid.own(problem, jnp.minimum(share.first + share.stride * job, self.grid.size - 1))
+
+        return (self._in_turn if self.lanes == 1 else self._abreast)(problem, share, fetch)
+
+    def _in_turn(self, problem: Problem, share: Share, fetch: Fetch) -> Outcome:
+        """Solve one problem at a time. With no axis for lanes, products stay matrix-vector."""
+        machine, grid = self.machine, self.grid
+
+        def solve(job: Array, outcomes: Outcome) -> Outcome:
+            new = machine.solve(grid.join(problem, fetch(job)))
+            if self.progress:
+                progress.report(job, job + 1, share.size, self.progress)
+            return jax.tree.map(lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, job, 0), outcomes, new)
+
+        zero = jnp.zeros((), jnp.int32)
+        one = jax.eval_shape(lambda: machine.outcome(machine.blank(grid.join(problem, fetch(zero)))))
+        return lax.fori_loop(zero, jnp.asarray(share.size, jnp.int32), solve, zeros((self.capacity,), one))
+
+    def _abreast(self, problem: Problem, share: Share, fetch: Fetch) -> Outcome:
+        machine, grid, shape = self.machine, self.grid, (self.lanes,)
 
         def is_done(states: State) -> Array:
             return states.status != int(Status.RUNNING)
 
         def refill(carry: _Carry) -> _Carry:
             free = is_done(carry.states)
-            places = carry.taken + jnp.cumsum(free, dtype=jnp.int32).reshape(shape) - 1
+            places = carry.taken + jnp.cumsum(free, dtype=jnp.int32) - 1
             jobs = where(free, places, carry.jobs)
-            own = self._each(fetch)(jobs)
-            load = self._each(lambda state, own, now: machine.load(state, grid.join(problem, own), now))
+            own = jax.vmap(fetch)(jobs)
+            load = jax.vmap(lambda state, own, now: machine.load(state, grid.join(problem, own), now))
             states = load(carry.states, own, free & (jobs < share.size))
             return carry._replace(states=states, own=own, jobs=jobs, taken=carry.taken + _count(free))
 
         def work(carry: _Carry) -> _Carry:
-            step = self._each(lambda state, own: machine.step(state, grid.join(problem, own)))
+            step = jax.vmap(lambda state, own: machine.step(state, grid.join(problem, own)))
             live = carry.jobs < share.size
             # Refilling has a cost of its own, so a wide queue waits for a few lanes to finish.
             enough = jnp.minimum(max(1, self.lanes // 16), _count(live))
@@ -126,7 +141,7 @@ class Queue:
 
         def store(carry: _Carry) -> _Carry:
             done = is_done(carry.states) & (carry.jobs < share.size)
-            rows, new = where(done, carry.jobs, self.capacity), self._each(machine.outcome)(carry.states)
+            rows, new = where(done, carry.jobs, self.capacity), jax.vmap(machine.outcome)(carry.states)
             outcomes = jax.tree.map(lambda all_, one: all_.at[rows].set(one, mode="drop"), carry.outcomes, new)
             finished = carry.finished + _count(done)
             if self.progress:

@@ -16,10 +16,10 @@ def _bytes(tree: Any) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def cpu_lanes(own: int, shared: int, state: int) -> int:
+def cpu_lanes(own: int, shared: int, state: int, intricate: bool = False) -> int:
     """Return the lanes for one core, from the bytes of a problem's own data, shared data and state."""
     if own > max(shared, _CACHE // 32):  # one problem at a time keeps its data in cache
-        return 1
+        return 4 if intricate and own + state <= _CACHE // 2 else 1
     # Shared data is read once a pass for all lanes, which is worth leaving the cache for.
     fit = max(_CACHE, 2 * shared) // (own + state)
     return 1 if fit < 4 else min(128, 2 ** int(math.log2(fit)))
@@ -41,7 +41,7 @@ def make_queue(
         state = _bytes(jax.eval_shape(lambda problem, own: machine.blank(grid.join(problem, own)), problem, own))
         if on_cpu:
             shared = [leaf for leaf, axes in zip(jax.tree.leaves(problem), grid.axes, strict=True) if not any(axes)]
-            lanes = cpu_lanes(_bytes(own), _bytes(shared), state)
+            lanes = cpu_lanes(_bytes(own), _bytes(shared), state, problem.settings.method.intricate)
         else:
             # The gradient may keep every intermediate of the objective, and a loop holds its state twice.
             values = [var.aval for eqn in machine.objective.jaxpr.eqns for var in eqn.outvars]
