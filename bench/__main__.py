@@ -11,13 +11,14 @@ TARGETS = {
     "large": "costs.large",
     "compile": "costs.compilation",
     "growth": "costs.growth",
-    "methods": "costs.methods",
+    "methods": "choices.methods",
     "mu-search": "lee_sun.mu_search",
     "quadratics": "gubarev.quadratics",
     "cutest": "cutest.default",
 }
 OTHERS = {
     "defaults": "cutest.candidates",
+    "lanes": "choices.lanes",
     "training": "training.main",
     "lee-sun": "lee_sun.main",
     "gubarev": "gubarev.main",

@@ -32,24 +32,16 @@ def ours(workload: Workload, **options: Any) -> jaxqn.Result:
 
 def _floor(name: str, workload: Workload, evaluations: int) -> Any:
     """Return a run of as many evaluations with no optimizer, in chunks as small as our lanes."""
-    inputs, axes = (workload.x0, *workload.args), workload.in_axes
 
-    @jax.jit
-    def run(*inputs):
-        def one(own):
-            supply = iter(own)
-            x0, *args = (shared if axis is None else next(supply) for shared, axis in zip(inputs, axes, strict=True))
+    def evaluate(f, x0):
+        def once(_, carry):
+            value, g = jax.value_and_grad(f)(carry[0])
+            return carry[0] - 1e-4 * g, carry[1] + value
 
-            def evaluate(_, carry):
-                value, g = jax.value_and_grad(workload.fun)(carry[0], *args)
-                return carry[0] - 1e-4 * g, carry[1] + value
+        return lax.fori_loop(0, evaluations, once, (x0, jnp.zeros(())))
 
-            return lax.fori_loop(0, evaluations, evaluate, (x0, jnp.zeros(())))
-
-        own = [value for value, axis in zip(inputs, axes, strict=True) if axis == 0]
-        return lax.map(one, own, batch_size={"sensing": None, "path": 20, "multistart": 128}[name])
-
-    return lambda: run(*inputs)
+    run = jax.jit(workload.mapped(evaluate, {"sensing": None, "path": 20, "multistart": 128}[name]))
+    return lambda: run(workload.x0, *workload.args)
 
 
 def _survey(name: str, first: int, best: float) -> None:
@@ -74,7 +66,7 @@ def _duel(name: str, peer: str, arrangement: str) -> None:
         lambda: ours(workload),
         peers.prepare(name, workload, peer, arrangement),
         _floor(name, workload, round(evaluations)),
-    )  # noqa: E731
+    )
     print("RESULT", json.dumps([*race(*runs), evaluations, workload.share_solved(result.x)]))
 
 

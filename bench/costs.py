@@ -1,18 +1,16 @@
-"""What a solve costs: a step at large n, compilation, memory, growth, and each method by the clock."""
+"""What a solve costs: a step at large n, compilation, memory and growth."""
 
 import functools
-import json
 import statistics
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 import jaxqn
 from bench import peers, workloads
 from bench.batches import ours
-from bench.common import OUT, race, row, seconds, table, target
+from bench.common import race, row, seconds, table, target
 from bench.workloads import WORKLOADS, Workload, quadratic
 
 STEPS = 40
@@ -99,41 +97,3 @@ def growth() -> None:
     target("ten times the problems, times the time", max(ratios), most=11)
     target("temporaries on path, MB", small[1] / 1e6, most=50)
     target("growth of those with the batch", big[1] / small[1], most=1.01)
-
-
-CONTENDERS = {
-    **{
-        name: name for name in ("auto", "bfgs", "lbfgs", "ms_lbfgs", "ms_bfgs", "almost_multisecant", "weighted_secant")
-    },
-    "sqn(scaling='limited')": jaxqn.sqn(scaling="limited"),
-    "ms_bfgs(scaling='limited')": jaxqn.ms_bfgs(scaling="limited"),
-    "almost_multisecant(scaling='limited')": jaxqn.almost_multisecant(scaling="limited"),
-}
-
-
-def methods() -> None:
-    """Each family on the three workloads: evaluations over two seeds, and seconds on the first."""
-    table("Methods: mean evaluations / seconds / solved", "method", *WORKLOADS)
-    problems, found = {name: [make(seed) for seed in (0, 1)] for name, make in WORKLOADS.items()}, {}
-    for label, method in CONTENDERS.items():
-        for name, seeds in problems.items():
-            results = [ours(w, method=method) for w in seeds]
-            taken = statistics.median(seconds(functools.partial(ours, seeds[0], method=method)) for _ in range(3))
-            solved = min(w.share_solved(result.x) for w, result in zip(seeds, results, strict=True))
-            found[label, name] = float(np.mean([result.nfev for result in results])), taken, solved
-        row(label, *("{:.1f} / {:.2f} / {:.1%}".format(*found[label, name]) for name in WORKLOADS))
-        jax.clear_caches()
-    for label in ("ms_lbfgs", "almost_multisecant"):
-        target(
-            f"{label} on sensing, evaluations over lbfgs's",
-            found[label, "sensing"][0] / found["lbfgs", "sensing"][0],
-            most=1,
-        )
-    path = problems["path"][0]
-    runs = [functools.partial(ours, path, method=method) for method in ("ms_lbfgs", "lbfgs")]
-    if (OUT / "fastest_peers.json").exists():
-        runs.append(peers.prepare("path", path, *json.loads((OUT / "fastest_peers.json").read_text())["path"]))
-    times = race(*runs, repeats=3)
-    target("ms_lbfgs on path, time over lbfgs's", times[0] / times[1], most=2)
-    if len(times) > 2:
-        target("ms_lbfgs on path, times faster than the fastest peer", times[2] / times[0], least=1)

@@ -75,14 +75,8 @@ class Counter:
     """Evaluates for a solver, and stops it by one rule for all: a small gradient at a best point, or the budget."""
 
     def __init__(self, problem: Problem, budget: int, gtol: float | None) -> None:
-        self.problem, self.budget, self.gtol, self.values, self.least, self.solved = (
-            problem,
-            budget,
-            gtol,
-            [],
-            np.inf,
-            False,
-        )
+        self.problem, self.budget, self.gtol = problem, budget, gtol
+        self.values, self.least, self.solved = [], np.inf, False
 
     def __call__(self, x: Any) -> tuple[float, np.ndarray]:
         f, g = map(np.asarray, self.problem.evaluate(np.asarray(x)))
@@ -208,6 +202,7 @@ def candidates() -> None:
         "L-BFGS-B": scipy_lbfgsb,
         "auto": ours("auto"),
         "lbfgs": ours("lbfgs"),
+        "lbfgs(8, secant='biggs', diagonal=True)": ours(jaxqn.lbfgs(8, secant="biggs", diagonal=True)),
         "ms_lbfgs": ours("ms_lbfgs"),
         "ms_lbfgs, Armijo": ours("ms_lbfgs", jaxqn.armijo()),
     }
@@ -221,4 +216,5 @@ def candidates() -> None:
     }
     small = [moved(problem, seed) for problem in quick_problems(most=256) for seed in (0, 1)]
     compare("CUTEst with n <= 256, two starts each", run(anywhere | dense, small))
-    compare("CUTEst with n > 256", run(anywhere, quick_problems(least=257)))
+    large = [moved(problem, seed) for problem in quick_problems(least=257) for seed in (0, 1)]
+    compare("CUTEst with n > 256, two starts each, 1,000 evaluations", run(anywhere, large, 1000))

@@ -45,8 +45,9 @@ def main() -> None:
             results = [ours(workload, method=jaxqn.weighted_secant(weights=w * profile), maxiter=2000) for w in WEIGHTS]
             counts = [(float(r.nfev.mean()), float(1 - r.success.mean())) for r in results]
             row(name, decay, *(f"{mean:.0f}" + (f" ({unsolved:.0%})" if unsolved else "") for mean, unsolved in counts))
-            solved = [np.nan if unsolved > 0.1 else mean for mean, unsolved in counts]
-            ax.loglog(WEIGHTS, solved, "o-", label=f"older / newer = {decay:g}")
-        ax.set(title=name, xlabel="weight of the newest pair", ylabel="mean evaluations, where 90% are solved")
+            means, unsolved = np.array(counts).T
+            ax.semilogx(WEIGHTS, means, "o-", label=f"older / newer = {decay:g}")
+            ax.semilogx(WEIGHTS[unsolved > 0.1], means[unsolved > 0.1], "kx", markersize=9)
+        ax.set(title=name, xlabel="weight of the newest pair", ylabel="mean evaluations (×: over 10% unsolved)")
         ax.legend()
     save(figure, "gratton.png")

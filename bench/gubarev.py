@@ -59,7 +59,7 @@ def profiles() -> None:
 
 
 def figure_2() -> None:
-    quadratics(200, SECANTS)
+    quadratics(1000, SECANTS)
 
 
 def main() -> None:

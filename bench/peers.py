@@ -76,21 +76,7 @@ def candidates(workload: str) -> list[tuple[str, str]]:
 
 def batched(name: str, workload: Workload, peer: str, arrangement: str) -> Callable[..., jax.Array]:
     """Return a function from `(x0, *args)` to the solutions."""
-
-    def solve(*inputs):
-        def one(own):
-            supply = iter(own)
-            x0, *args = (
-                shared if axis is None else next(supply) for shared, axis in zip(inputs, workload.in_axes, strict=True)
-            )
-            return SOLVERS[peer](lambda x: workload.fun(x, *args), x0)
-
-        own = [value for value, axis in zip(inputs, workload.in_axes, strict=True) if axis == 0]
-        if arrangement == "vmap":
-            return jax.vmap(one)(own)
-        return lax.map(one, own, batch_size=CHUNKS[name] if arrangement == "chunks" else None)
-
-    return solve
+    return workload.mapped(SOLVERS[peer], {"map": None, "chunks": CHUNKS[name], "vmap": "vmap"}[arrangement])
 
 
 def _scikit_learn(workload: Workload, solver: str) -> np.ndarray:

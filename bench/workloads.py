@@ -22,6 +22,19 @@ class Workload(NamedTuple):
     args: tuple[jax.Array, ...]
     in_axes: tuple[int | None, ...]
 
+    def mapped(self, solve: Callable[..., Any], chunk: int | str | None) -> Callable[..., Any]:
+        """Apply `solve(f, x0)` to every problem: one at a time, in chunks of a size, or all at once by `"vmap"`."""
+
+        def run(*inputs):
+            def one(own):
+                x0, *args = (shared if mine is None else mine for shared, mine in zip(inputs, own, strict=True))
+                return solve(lambda x: self.fun(x, *args), x0)
+
+            own = [None if axis is None else value for value, axis in zip(inputs, self.in_axes, strict=True)]
+            return jax.vmap(one)(own) if chunk == "vmap" else jax.lax.map(one, own, batch_size=chunk)
+
+        return run
+
     def share_solved(self, x: Any, gtol: float = GTOL) -> float:
         """Recompute every gradient, and return the share that is small enough."""
         gradients = jax.vmap(jax.grad(self.fun), (0, *self.in_axes[1:]))(jnp.asarray(x), *self.args)
