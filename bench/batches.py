@@ -1,11 +1,12 @@
 """The three batched workloads against the fastest peer.
 
-A survey finds that peer, each run in a process that can be stopped. Then it races our default,
-on all cores and on one.
+A survey finds the three fastest, each run in a process that can be stopped. Then they race our
+default, on all cores and on one.
 """
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import threading
@@ -14,10 +15,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from matplotlib.figure import Figure
 
 import jaxqn
 from bench import peers
-from bench.common import OUT, race, row, seconds, table, target
+from bench.common import OUT, race, row, save, seconds, table, target
 from bench.workloads import GTOL, MAXITER, WORKLOADS, Workload
 
 TARGETS = {"sensing": 2, "path": 6, "multistart": 4}
@@ -48,7 +50,7 @@ def _survey(name: str, first: int, best: float) -> None:
     """Time the candidates from `first` on. A run that is past its limit ends this process."""
     workload = WORKLOADS[name]()
     for peer, arrangement in peers.candidates(name)[first:]:
-        run, limit, x = peers.prepare(name, workload, peer, arrangement), min(LIMIT, 1.3 * best), []
+        run, limit, x = peers.prepare(workload, peer, arrangement), min(LIMIT, 1.3 * best), []
         watchdog = threading.Timer(limit, os._exit, (0,))
         watchdog.start()
         taken = seconds(lambda run=run, x=x: x.append(run()) or x)
@@ -58,89 +60,64 @@ def _survey(name: str, first: int, best: float) -> None:
         print("RESULT", json.dumps([taken, solved]), flush=True)
 
 
-def _duel(name: str, peer: str, arrangement: str) -> None:
+def _duel(name: str, finalists: list[tuple[str, str]]) -> None:
     workload = WORKLOADS[name]()
     result = ours(workload)
     evaluations = float(result.nfev.mean())
-    runs = (
-        lambda: ours(workload),
-        peers.prepare(name, workload, peer, arrangement),
-        _floor(name, workload, round(evaluations)),
-    )
-    print("RESULT", json.dumps([*race(*runs), evaluations, workload.share_solved(result.x)]))
+    rivals = [peers.prepare(workload, *finalist) for finalist in finalists]
+    mine, floor, *theirs = race(lambda: ours(workload), _floor(name, workload, round(evaluations)), *rivals)
+    fastest = min(zip(theirs, finalists, strict=True))
+    print("RESULT", json.dumps([mine, floor, *fastest, evaluations, workload.share_solved(result.x)]))
 
 
 def _child(*arguments: Any, pinned: bool = False) -> list[Any]:
-    pin = (lambda: os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})) if pinned else None
     command = [sys.executable, "-W", "ignore", "-m", "bench.batches", json.dumps(arguments)]
+    if pinned:
+        command = ["taskset", "-c", str(min(os.sched_getaffinity(0))), *command]
     env = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
-    out = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, preexec_fn=pin, env=env).stdout
+    out = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, env=env).stdout
     return [json.loads(line[7:]) for line in out.splitlines() if line.startswith("RESULT ")]
 
 
+def _finalists(name: str) -> list[tuple[str, str]]:
+    candidates, done, times = peers.candidates(name), 0, {}
+    while done < len(candidates):
+        for taken, solved in _child("survey", name, done, min(times.values(), default=LIMIT)):
+            row(name, *candidates[done], taken, f"{solved:.1%}")
+            if solved >= ENOUGH:
+                times[candidates[done]] = taken
+            done += 1
+        if done < len(candidates):
+            row(name, *candidates[done], f"over {min(LIMIT, 1.3 * min(times.values(), default=LIMIT)):.3g}", "")
+            done += 1
+    return sorted(times, key=times.get)[:3]
+
+
 def survey() -> None:
-    """Find each workload's fastest peer, and keep its name for `duels`."""
+    """Find each workload's fastest peers, and keep their names for `duels`."""
     table("Peers, one run each", "workload", "peer", "arrangement", "seconds", "solved")
-    winners = {}
-    for name in WORKLOADS:
-        candidates, done, best = peers.candidates(name), 0, float("inf")
-        while done < len(candidates):
-            for taken, solved in _child("survey", name, done, best):
-                row(name, *candidates[done], taken, f"{solved:.1%}")
-                if solved >= ENOUGH and taken < best:
-                    best, winners[name] = taken, candidates[done]
-                done += 1
-            if done < len(candidates):
-                row(name, *candidates[done], f"over {min(LIMIT, 1.3 * best):.3g}", "")
-                done += 1
-    (OUT / "fastest_peers.json").write_text(json.dumps(winners))
+    (OUT / "fastest_peers.json").write_text(json.dumps({name: _finalists(name) for name in WORKLOADS}))
 
 
 def duels() -> None:
     """Race the default method against the fastest peers of the last survey."""
     if not (OUT / "fastest_peers.json").exists():
         survey()
-    winners, measured = json.loads((OUT / "fastest_peers.json").read_text()), {}
-    columns = (
-        "workload",
-        "cores",
-        "fastest peer",
-        "its s",
-        "our s",
-        "ratio",
-        "evaluations",
-        "our time / floor",
-        "solved",
-    )
-    table("Against the fastest peer", *columns)
-    for name, (peer, arrangement) in winners.items():
-        for pinned in (False, True) if hasattr(os, "sched_setaffinity") else (False,):
-            mine, theirs, floor, evaluations, solved = _child("duel", name, peer, arrangement, pinned=pinned)[0]
-            cores = "one" if pinned else "all"
-            row(
-                name,
-                cores,
-                f"{peer}, {arrangement}",
-                theirs,
-                mine,
-                theirs / mine,
-                evaluations,
-                mine / floor,
-                f"{solved:.1%}",
-            )
-            measured[name, cores] = mine, theirs, solved
-    for name in winners:
-        mine, theirs, solved = measured[name, "all"]
+    columns = ("fastest peer", "its s", "our s", "ratio", "evaluations", "our time / floor", "solved")
+    table("Against the fastest peer", "workload", "cores", *columns)
+    measured = {}
+    for name, finalists in json.loads((OUT / "fastest_peers.json").read_text()).items():
+        for cores in ("all", "one") if shutil.which("taskset") else ("all",):
+            mine, floor, theirs, peer, evaluations, solved = _child("duel", name, finalists, pinned=cores == "one")[0]
+            row(name, cores, ", ".join(peer), theirs, mine, theirs / mine, evaluations, mine / floor, f"{solved:.1%}")
+            measured.setdefault(name, (mine, theirs, peer[0], solved))
+    for name, (mine, theirs, _, solved) in measured.items():
         target(f"{name}, times faster", theirs / mine, least=TARGETS[name])
         target(f"{name}, share solved", solved, least=1)
-    _draw({name: (*measured[name, "all"][:2], winners[name][0]) for name in winners})
+    _draw({name: figures[:3] for name, figures in measured.items()})
 
 
 def _draw(times: dict[str, tuple[float, float, str]]) -> None:
-    from matplotlib.figure import Figure
-
-    from bench.common import save
-
     figure = Figure(figsize=(7.5, 2.9), layout="constrained")
     ax = figure.add_subplot()
     for i, (mine, theirs, peer) in enumerate(times.values()):

@@ -49,7 +49,7 @@ def methods() -> None:
     path = workloads.path()
     runs = [functools.partial(ours, path, method=method) for method in ("ms_lbfgs", "lbfgs")]
     if (OUT / "fastest_peers.json").exists():
-        runs.append(peers.prepare("path", path, *json.loads((OUT / "fastest_peers.json").read_text())["path"]))
+        runs.append(peers.prepare(path, *json.loads((OUT / "fastest_peers.json").read_text())["path"][0]))
     times = race(*runs, repeats=3)
     target("ms_lbfgs on path, time over lbfgs's", times[0] / times[1], most=2)
     if len(times) > 2:

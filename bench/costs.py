@@ -55,7 +55,7 @@ def compilation() -> None:
         one = [value if axis is None else value[0] for value, axis in zip(inputs, w.in_axes, strict=True)]
         alone = [lambda x, *a, m=m, w=w: jaxqn.minimize(w.fun, x, a, method=m).x for m in ("auto", "lbfgs")]
         alone.append(lambda x, *a, w=w: peers.optax_lbfgs(lambda x: w.fun(x, *a), x))
-        batch = [_whole(w, method="auto"), _whole(w, method="lbfgs"), peers.batched(name, w, "optax L-BFGS", "vmap")]
+        batch = [_whole(w, method="auto"), _whole(w, method="lbfgs"), peers.batched(w, "optax L-BFGS", "vmap")]
         for kind, functions, values in (("one", alone, one), ("batch", batch, inputs)):
             rounds = [[_cold(function, values) for function in functions] for _ in range(3)]
             times = [statistics.median(column) for column in zip(*rounds, strict=True)]

@@ -65,18 +65,21 @@ SOLVERS = {
     "Optimistix BFGS": functools.partial(_optimistix, "BFGS"),
     "jax.scipy BFGS": _jax_scipy,
 }
-CHUNKS = {"sensing": 4, "path": 20, "multistart": 64}
+CHUNKS = {"sensing": (4,), "path": (20,), "multistart": (64, 16, 256)}
 
 
 def candidates(workload: str) -> list[tuple[str, str]]:
     """Return each peer and arrangement, with the likely winners first."""
-    found = [(peer, arrangement) for arrangement in ("map", "chunks", "vmap") for peer in SOLVERS]
+    arrangements = ("map", *(f"chunks of {size}" for size in CHUNKS[workload]), "vmap")
+    found = [(peer, arrangement) for arrangement in arrangements for peer in SOLVERS]
     return found + [("scikit-learn", solver) for solver in ("lbfgs", "newton-cholesky") if workload != "multistart"]
 
 
-def batched(name: str, workload: Workload, peer: str, arrangement: str) -> Callable[..., jax.Array]:
+def batched(workload: Workload, peer: str, arrangement: str) -> Callable[..., jax.Array]:
     """Return a function from `(x0, *args)` to the solutions."""
-    return workload.mapped(SOLVERS[peer], {"map": None, "chunks": CHUNKS[name], "vmap": "vmap"}[arrangement])
+    if arrangement.startswith("chunks"):
+        return workload.mapped(SOLVERS[peer], int(arrangement.split()[-1]))
+    return workload.mapped(SOLVERS[peer], None if arrangement == "map" else arrangement)
 
 
 def _scikit_learn(workload: Workload, solver: str) -> np.ndarray:
@@ -93,9 +96,9 @@ def _scikit_learn(workload: Workload, solver: str) -> np.ndarray:
     return np.array(fits)
 
 
-def prepare(name: str, workload: Workload, peer: str, arrangement: str) -> Callable[[], Any]:
+def prepare(workload: Workload, peer: str, arrangement: str) -> Callable[[], Any]:
     """Compile, and return a function that solves the whole workload."""
     if peer == "scikit-learn":
         return functools.partial(_scikit_learn, workload, arrangement)
     inputs = (workload.x0, *workload.args)
-    return functools.partial(jax.jit(batched(name, workload, peer, arrangement)).lower(*inputs).compile(), *inputs)
+    return functools.partial(jax.jit(batched(workload, peer, arrangement)).lower(*inputs).compile(), *inputs)
