@@ -92,8 +92,7 @@ def weighted_secant(
 ) -> Method:
     """Gratton, Malmedy and Toint's weighted secants: least change, plus ω/2·‖B·s - y‖² for each pair.
 
-    Large weights give the block update, and zero
-    weights leave the model as it is.
+    Large weights give the block update, and zero weights leave the model as it is.
 
     Args:
         update: `"bfgs"`, which updates H, or `"dfp"` or `"psb"`, which update B and

@@ -37,7 +37,12 @@ class SolverState:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _step(machine: Machine, state: State, problem: Problem) -> State:
-    return select(state.status == int(Status.RUNNING), machine.step(state, problem), state)
+    new = machine.step(state, problem)
+    if not problem.settings.method.dense:
+        # A finished solve stores no pair, and to select over the history would copy it at every step.
+        model = jax.tree.map(lambda old, leaf: leaf if leaf.ndim == 2 else old, state.model, new.model)
+        state = state._replace(model=model)
+    return select(state.status == int(Status.RUNNING), new, state)
 
 
 _blank = jax.jit(Machine.blank, static_argnums=0)
