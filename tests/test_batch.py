@@ -9,6 +9,7 @@ import pytest
 
 import jaxqn
 from jaxqn.solve import sizing
+from jaxqn.solve.lanes import Share
 from tests.helpers import assert_close, bowl, regression, ridge, ridge_solution, rosenbrock
 
 pytestmark = pytest.mark.core
@@ -126,6 +127,7 @@ def test_shared_data_is_never_copied_and_memory_follows_the_lanes():
 
 def test_default_lanes_follow_the_data_and_the_device():
     assert sizing.cpu_lanes(own=320_000, shared=800, state=80_000) == 1
+    assert sizing.cpu_lanes(own=320_000, shared=800, state=20_000, intricate=True) == 8
     assert sizing.cpu_lanes(own=30_000, shared=10**6, state=35_000) > 8
 
     class Accelerator:
@@ -149,3 +151,11 @@ def test_default_lanes_follow_the_data_and_the_device():
 def test_mistakes_are_named(options, message):
     with pytest.raises(ValueError, match=re.escape(message)):
         jaxqn.minimize_batch(ridge, jnp.zeros(4), (A, B, PENALTIES), **options)
+
+
+@pytest.mark.parametrize(("queues", "total"), [(1, 3), (2, 20), (3, 7), (5, 13)])
+def test_every_problem_is_dealt_once_and_no_queue_gets_a_fixed_seat(queues, total):
+    shares = [Share.dealt(np.int32(queue), queues, total) for queue in range(queues)]
+    hands = [share.number(np.arange(share.size)) for share in shares]
+    assert sorted(np.concatenate(hands)) == list(range(total))
+    assert all(len(set(hand % queues)) == min(queues, len(hand)) for hand in hands)

@@ -26,7 +26,8 @@ class InverseUpdate(NamedTuple):
 
 def inverse_update(factor: Array, s: Array, sy: Array, Hy: Array, yHy: Array) -> InverseUpdate:
     """Return the BFGS update of factor·H. `Hy` and `yHy` are those of H."""
-    a = ((1 + factor * yHy / sy) / (2 * sy)) * s - (factor / sy) * Hy
+    # Dividing last makes XLA compute this once, and not again for every row of the matrix.
+    a = ((1 + factor * yHy / sy) / 2 * s - factor * Hy) / sy
     return InverseUpdate(factor, s, a)
 
 

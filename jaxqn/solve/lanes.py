@@ -60,11 +60,25 @@ class Grid:
 
 
 class Share(NamedTuple):
-    """The problems that one queue solves: `size` of them, numbered first, first + stride, ..."""
+    """The `size` problems that one of several queues solves.
 
-    first: Array | int
-    stride: int
+    Problems are dealt in rounds, and each round begins at another queue. So a batch that is
+    sorted by difficulty, or cycles through a grid of settings, is shared fairly.
+    """
+
+    queue: Array | int
+    queues: int
     size: Array | int
+
+    @classmethod
+    def dealt(cls, queue: Array, queues: int, total: int) -> "Share":
+        """Return a queue's share of `total` problems."""
+        rounds, rest = divmod(total, queues)
+        return cls(queue, queues, rounds + ((queue + rounds) % queues < rest).astype(jnp.int32))
+
+    def number(self, job: Array) -> Array:
+        """Return which problem of the batch has a given place in this queue."""
+        return job if self.queues == 1 else job * self.queues + (self.queue + job) % self.queues
 
 
 class _Carry(NamedTuple):
@@ -91,7 +105,7 @@ class Queue:
         """Solve a share of the problems. Row i of the outcome is the i-th of the share."""
 
         def fetch(job: Array) -> list[Array]:
-            return self.grid.own(problem, jnp.minimum(share.first + share.stride * job, self.grid.size - 1))
+            return self.grid.own(problem, jnp.minimum(share.number(job), self.grid.size - 1))
 
         return (self._in_turn if self.lanes == 1 else self._abreast)(problem, share, fetch)
 

@@ -19,7 +19,7 @@ def _bytes(tree: Any) -> int:
 def cpu_lanes(own: int, shared: int, state: int, intricate: bool = False) -> int:
     """Return the lanes for one core, from the bytes of a problem's own data, shared data and state."""
     if own > max(shared, _CACHE // 32):  # one problem at a time keeps its data in cache
-        return 4 if intricate and own + state <= _CACHE // 2 else 1
+        return 8 if intricate and own + state <= _CACHE // 2 else 1
     # Shared data is read once a pass for all lanes, which is worth leaving the cache for.
     fit = max(_CACHE, 2 * shared) // (own + state)
     return 1 if fit < 4 else min(128, 2 ** int(math.log2(fit)))

@@ -37,11 +37,11 @@ def _work(
 ) -> Outcome:
     total = grid.size if progress else None
     queue = make_queue(machine, grid, problem, -(-grid.size // workers), lanes, total, jax.devices("cpu")[0])
-    return queue.run(problem, Share(worker, workers, (grid.size - worker + workers - 1) // workers))
+    return queue.run(problem, Share.dealt(worker, workers, grid.size))
 
 
 def solve(machine: Machine, grid: Grid, lanes: int | None, progress: bool, problem: Problem) -> Outcome:
-    """Deal the problems out to the cores in turn, so that a batch sorted by difficulty is shared fairly."""
+    """Deal the problems out to the cores, and put the results back in order."""
     workers = min(cores(), grid.size)
     # Compile here: JAX's context managers, such as the one for float64, do not reach other threads.
     problem = jax.device_put(problem)
@@ -50,9 +50,10 @@ def solve(machine: Machine, grid: Grid, lanes: int | None, progress: bool, probl
     with ThreadPoolExecutor(workers) as pool:
         shares = list(pool.map(lambda worker: jax.block_until_ready(work(problem, worker)), indices))
 
+    jobs, seats = np.divmod(np.arange(grid.size), workers)
+
     def merge(*parts: jax.Array) -> jax.Array:
         typed = jax.dtypes.issubdtype(parts[0].dtype, jax.dtypes.extended)
-        stacked = (jax.numpy if typed else np).stack(parts, axis=1)
-        return stacked.reshape(len(stacked) * workers, *stacked.shape[2:])[: grid.size]
+        return (jax.numpy if typed else np).stack(parts)[(seats - jobs) % workers, jobs]
 
     return jax.device_put(jax.tree.map(merge, *shares))
