@@ -16,6 +16,7 @@ FAMILIES = {
     **{name: name for name in ("auto", "lbfgs", "ms_lbfgs", "ms_bfgs", "sqn", "psb", "dfp", "broyden")},
     **{name: name for name in ("bfgsH", "bfgsRS", "bfgsZ", "bfgsI", "almost_multisecant", "weighted_secant")},
     "almost_limited": jaxqn.almost_multisecant(limited_memory=True, repair="exact"),
+    "diagonal": jaxqn.lbfgs(diagonal=True),
     "almost_dfp": jaxqn.almost_multisecant("dfp"),
 }
 FACTORIZATIONS = r"custom_call @(?!Sharding)|cholesky|triangular_solve"
@@ -51,7 +52,9 @@ def test_lowering(name, accelerator):
             assert "callback" not in text and not re.search(r"[x<]f64>", text)
             products = [line for line in text.splitlines() if "dot_general" in line]
             assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
-            assert name not in ("auto", "lbfgs", "ms_lbfgs", "ms_bfgs") or not re.search(FACTORIZATIONS, text)
+            assert name not in ("auto", "lbfgs", "diagonal", "ms_lbfgs", "ms_bfgs") or not re.search(
+                FACTORIZATIONS, text
+            )
 
 
 def test_progress_is_what_adds_a_callback():

@@ -100,7 +100,7 @@ def test_a_newer_format_is_refused(tmp_path):
 
 
 def test_mistakes_are_named():
-    with pytest.raises(ValueError, match="'memory', 'secant', 'initial_scale'"):
+    with pytest.raises(ValueError, match="'memory', 'secant', 'diagonal', 'initial_scale'"):
         experiments.sweep(TASK, "lbfgs", settings={"lbfgs": {"size": [1]}})
     with pytest.raises(ValueError, match="column named 'nit'"):
         experiments.sweep(dataclasses.replace(TASK, grid={"nit": [1]}))

@@ -17,10 +17,12 @@ from tests.helpers import rosenbrock
 
 STORED = Path(__file__).parent / "stored"
 STATES = json.loads((STORED / "states-1.json").read_text())
+NAMED = {"diagonal": jaxqn.lbfgs(4, secant="biggs", diagonal=True)}
 X0 = np.array([-1.2, 1.0, 0.5])
 
 
 def template(kind, method):
+    method = NAMED.get(method, method)
     if kind == "solver":
         return jax.eval_shape(jaxqn.solver(rosenbrock, method).init, X0)
     return jax.eval_shape(getattr(jaxqn, kind)(method).init, X0)
@@ -43,7 +45,7 @@ def test_a_stored_state_holds_a_model_that_still_means_the_same(key):
     kind, method = key.split()
     state = restore(kind, method)
     if kind == "solver":  # its next direction was H·g, as the release that stored it computed that
-        result = jaxqn.solver(rosenbrock, method).result(state)
+        result = jaxqn.solver(rosenbrock).result(state)
         assert result.fun == pytest.approx(rosenbrock(result.x))
         np.testing.assert_allclose(result.hess_inv @ result.jac, state.inner.line.Hg, rtol=1e-7)
     else:
