@@ -176,7 +176,10 @@ def outcome(layout: Layout, value_dtype: jnp.dtype, state: State) -> Outcome:
     """Return the current point in the user's types."""
     flat, f, g, _, aux = state.here
     x, jac = layout.unflatten(flat), layout.unflatten(g, gradient=True)
-    return Outcome(x, f.astype(value_dtype), jac, aux, state.status, state.nit, state.nfev, state.history, state.model)
+    fun, history = f.astype(value_dtype), state.history
+    if history is not None:  # XLA may compute a cheap objective once for each reader, and round each differently
+        history = history | {"fun": history["fun"].at[state.nit].set(fun)}
+    return Outcome(x, fun, jac, aux, state.status, state.nit, state.nfev, history, state.model)
 
 
 def _first_end(ends: list[tuple[Array, Status]]) -> Array:
