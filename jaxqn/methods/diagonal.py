@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._settings import record, static
-from jaxqn.methods.base import Method, Pair
+from jaxqn._settings import record
+from jaxqn.methods.base import Pair
+from jaxqn.methods.limited import LimitedBFGS
 from jaxqn.methods.linalg import dot, eps, outer, select, where
 from jaxqn.methods.ring import with_column, with_rows
-from jaxqn.methods.secants import stretched
 
 
 class DiagonalModel(NamedTuple):
@@ -41,15 +41,8 @@ def next_diagonal(D: Array, s: Array, y: Array) -> Array:
 
 
 @record
-class DiagonalLBFGS(Method):
-    """The settings of `lbfgs(diagonal=True)`."""
-
-    memory: int = static()
-    secant: str = static()
-
-    @property
-    def dense(self) -> bool:
-        return False
+class DiagonalLBFGS(LimitedBFGS):
+    """`lbfgs` on a learned diagonal."""
 
     def _empty(self, S: Array, Y: Array, like: Array, scale: Array) -> DiagonalModel:
         slot, vector = jnp.zeros((), jnp.int32), jnp.zeros(self.memory, like.dtype)
@@ -78,12 +71,12 @@ class DiagonalLBFGS(Method):
         return select(keep, model._replace(slot=slot, D=D, R_inv=R_inv, used=used), model)
 
     def update(self, model: DiagonalModel, pair: Pair) -> DiagonalModel:
-        keep, pair = pair.ok & (pair.sy > 0), stretched(self.secant, pair)
+        keep, pair = self.admit(pair)
         S = with_rows(model.S, model.slot, pair.s[None], keep)
         return self._learn(model, S, pair, dot(S, pair.y), keep)
 
     def advance(self, model: DiagonalModel, pair: Pair, g: Array, Hg: Array) -> tuple[DiagonalModel, Array]:
-        keep, pair = pair.ok & (pair.sy > 0), stretched(self.secant, pair)
+        keep, pair = self.admit(pair)
         S = with_rows(model.S, model.slot, pair.s[None], keep)
         Sg = dot(S, g)
         model = self._learn(model, S, pair, (Sg - model.Sg) / pair.size, keep)

@@ -14,12 +14,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn import _settings as check
-from jaxqn._settings import Real, record, static
+from jaxqn._settings import Real, record
 from jaxqn.methods.base import Method, Pair
 from jaxqn.methods.diagonal import DiagonalLBFGS
+from jaxqn.methods.limited import LimitedBFGS
 from jaxqn.methods.linalg import dot, outer, select, where
 from jaxqn.methods.ring import Ring, with_column
-from jaxqn.methods.secants import MULTIPLES, stretched
+from jaxqn.methods.secants import MULTIPLES
 
 
 class Small(NamedTuple):
@@ -41,15 +42,8 @@ class LimitedModel(NamedTuple):
 
 
 @record
-class LBFGS(Method):
-    """The settings of `lbfgs`."""
-
-    memory: int = static()
-    secant: str = static()
-
-    @property
-    def dense(self) -> bool:
-        return False
+class LBFGS(LimitedBFGS):
+    """`lbfgs` on γ·I."""
 
     def _empty(self, scale: Array) -> Small:
         vector = jnp.zeros(self.memory, scale.dtype)
@@ -82,7 +76,7 @@ class LBFGS(Method):
         return self._combine(model, v, *model.ring.project(v))
 
     def update(self, model: LimitedModel, pair: Pair) -> LimitedModel:
-        keep, pair = pair.ok & (pair.sy > 0), stretched(self.secant, pair)
+        keep, pair = self.admit(pair)
         ring = model.ring.write(pair.s, pair.y, keep)
         Sy, Yy = ring.project(pair.y)
         small = self._append(model.small, model.ring.slot, Sy, Yy, Yy[model.ring.slot])
@@ -90,7 +84,7 @@ class LBFGS(Method):
 
     def advance(self, model: LimitedModel, pair: Pair, g: Array, Hg: Array) -> tuple[LimitedModel, Array]:
         # Products with y are differences of products with the two gradients: two passes in all.
-        keep, old, pair = pair.ok & (pair.sy > 0), model.small, stretched(self.secant, pair)
+        (keep, pair), old = self.admit(pair), model.small
         ring = model.ring.write(pair.s, pair.y, keep)
         Sg, Yg = ring.project(g)
         Sy, Yy = (Sg - old.Sg) / pair.size, (Yg - old.Yg) / pair.size

@@ -45,14 +45,6 @@ def multiple(secant: str, pair: Pair) -> Array:
     return where(pair.sy > 0, MULTIPLES[secant](pair), 1)
 
 
-def stretched(secant: str, pair: Pair) -> Pair:
-    """Apply a rule in `MULTIPLES`, keeping sᵀy = 1 and y = (the change in g) / size."""
-    if secant == "plain":
-        return pair
-    root = jnp.sqrt(multiple(secant, pair))
-    return pair._replace(s=pair.s * (1 / root), y=pair.y * root, size=pair.size / root)
-
-
 def zhang(pair: Pair) -> Array:
     """Shift y along s by (4.12), unless that leaves no positive curvature."""
     gamma, ss = -6 * pair.excess, dot(pair.s, pair.s)
