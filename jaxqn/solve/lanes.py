@@ -76,7 +76,7 @@ class Share(NamedTuple):
         rounds, rest = divmod(total, queues)
         return cls(queue, queues, rounds + ((queue + rounds) % queues < rest).astype(jnp.int32))
 
-    def number(self, job: Array) -> Array:
+    def number(self, job: Any) -> Any:
         """Return which problem of the batch has a given place in this queue."""
         return job if self.queues == 1 else job * self.queues + (self.queue + job) % self.queues
 

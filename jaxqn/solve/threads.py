@@ -50,10 +50,11 @@ def solve(machine: Machine, grid: Grid, lanes: int | None, progress: bool, probl
     with ThreadPoolExecutor(workers) as pool:
         shares = list(pool.map(lambda worker: jax.block_until_ready(work(problem, worker)), indices))
 
-    jobs, seats = np.divmod(np.arange(grid.size), workers)
+    jobs = np.arange(len(shares[0].status))  # a spare last row has a number past the end
+    order = np.argsort([Share(worker, workers, len(jobs)).number(jobs) for worker in range(workers)], axis=None)
 
     def merge(*parts: jax.Array) -> jax.Array:
         typed = jax.dtypes.issubdtype(parts[0].dtype, jax.dtypes.extended)
-        return (jax.numpy if typed else np).stack(parts)[(seats - jobs) % workers, jobs]
+        return (jax.numpy if typed else np).concatenate(parts)[order[: grid.size]]
 
     return jax.device_put(jax.tree.map(merge, *shares))
