@@ -46,11 +46,15 @@ def _floor(name: str, workload: Workload, evaluations: int) -> Any:
     return lambda: run(workload.x0, *workload.args)
 
 
+def _limit(best: float) -> float:
+    return min(LIMIT, 1.3 * best)
+
+
 def _survey(name: str, first: int, best: float) -> None:
     """Time the candidates from `first` on. A run that is past its limit ends this process."""
     workload = WORKLOADS[name]()
     for peer, arrangement in peers.candidates(name)[first:]:
-        run, limit, x = peers.prepare(workload, peer, arrangement), min(LIMIT, 1.3 * best), []
+        run, limit, x = peers.prepare(workload, peer, arrangement), _limit(best), []
         watchdog = threading.Timer(limit, os._exit, (0,))
         watchdog.start()
         taken = seconds(lambda run=run, x=x: x.append(run()) or x)
@@ -88,7 +92,7 @@ def _finalists(name: str) -> list[tuple[str, str]]:
                 times[candidates[done]] = taken
             done += 1
         if done < len(candidates):
-            row(name, *candidates[done], f"over {min(LIMIT, 1.3 * min(times.values(), default=LIMIT)):.3g}", "")
+            row(name, *candidates[done], f"over {_limit(min(times.values(), default=LIMIT)):.3g}", "")
             done += 1
     return sorted(times, key=times.get)[:3]
 

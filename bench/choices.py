@@ -9,7 +9,7 @@ import numpy as np
 import jaxqn
 from bench import peers, workloads
 from bench.batches import ours
-from bench.common import OUT, race, row, table, target
+from bench.common import OUT, race, row, seconds, table, target
 from bench.workloads import WORKLOADS
 
 CONTENDERS = {
@@ -38,7 +38,7 @@ def methods() -> None:
     for label, method in CONTENDERS.items():
         for name, seeds in samples.items():
             results = [ours(w, method=method) for w in seeds]
-            taken = np.mean(race(*(functools.partial(ours, w, method=method) for w in seeds), repeats=1, warm=True))
+            taken = np.mean([seconds(functools.partial(ours, w, method=method)) for w in seeds])
             solved = np.mean([w.share_solved(result.x) for w, result in zip(seeds, results, strict=True)])
             found[label, name] = np.mean([result.nfev for result in results]), 1e3 * taken / SAMPLES[name], solved
         row(label, *("{:.0f} / {:.2g} / {:.1%}".format(*found[label, name]) for name in WORKLOADS))

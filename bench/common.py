@@ -31,9 +31,9 @@ def seconds(run: Callable[[], Any]) -> float:
     return time.perf_counter() - began
 
 
-def race(*runs: Callable[[], Any], repeats: int = 5, warm: bool = False) -> list[float]:
+def race(*runs: Callable[[], Any], repeats: int = 5) -> list[float]:
     """Return each run's median time, compilation apart. They take turns, so noise falls on all alike."""
-    for run in () if warm else runs:
+    for run in runs:
         seconds(run)
     rounds = [[seconds(run) for run in runs] for _ in range(repeats)]
     return [statistics.median(times) for times in zip(*rounds, strict=True)]
