@@ -1,6 +1,7 @@
 """Objectives and drivers that several test files share."""
 
 import functools
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,9 @@ import numpy as np
 
 from jaxqn._settings import cast
 from jaxqn.methods.base import make_pair
+
+ROOT = Path(__file__).parents[1]
+STORED = ROOT / "tests/stored"
 
 
 def rosenbrock(x):

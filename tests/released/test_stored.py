@@ -4,7 +4,6 @@ Never regenerate tests/stored. If a change fails these tests, it needs a migrati
 """
 
 import json
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +12,8 @@ import pytest
 
 import jaxqn
 from jaxqn import experiments
-from tests.helpers import rosenbrock
+from tests.helpers import STORED, rosenbrock
 
-STORED = Path(__file__).parent / "stored"
 STATES = json.loads((STORED / "states-1.json").read_text())
 NAMED = {"diagonal": jaxqn.lbfgs(4, secant="biggs", diagonal=True)}
 X0 = np.array([-1.2, 1.0, 0.5])

@@ -1,0 +1,32 @@
+"""A program written against a release keeps working."""
+
+import json
+
+import pytest
+
+from tests.helpers import STORED
+from tests.released.samples import interface
+
+pytestmark = pytest.mark.quick
+EMPTY = "<class 'inspect._empty'>"
+
+
+def positional(parameters):
+    return [parameter for parameter in parameters if parameter[1] != "KEYWORD_ONLY"]
+
+
+def test_every_released_name_keeps_its_parameters_and_defaults():
+    now = interface()
+    for name, released in json.loads((STORED / "interface-1.json").read_text()).items():
+        assert name in now
+        assert positional(now[name])[: len(positional(released))] == positional(released), name
+        assert all(parameter in now[name] for parameter in released), name
+        assert all(new[2] != EMPTY for new in now[name] if new not in released), name
+
+
+def test_the_imports_of_the_released_guide_to_adding_a_method():
+    from jaxqn._settings import record
+    from jaxqn.methods.dense import DenseMethod
+    from jaxqn.methods.linalg import dot, norm, outer, where
+
+    assert all(map(callable, (record, DenseMethod.learn, dot, norm, outer, where)))

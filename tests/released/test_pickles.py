@@ -1,0 +1,63 @@
+"""Results, methods and states that a release pickled open, and go on as they would have."""
+
+import gzip
+import pickle
+
+import jax
+import numpy as np
+import pytest
+
+import jaxqn
+from tests.helpers import STORED, assert_close
+from tests.released.samples import FAMILIES, objective, start, training_step, transformations
+
+pytestmark = pytest.mark.usefixtures("lenient")
+
+
+@pytest.fixture(scope="module")
+def stored():
+    return pickle.loads(gzip.decompress((STORED / "objects-1.pickle.gz").read_bytes()))
+
+
+def described(tree):
+    """What a checkpoint library matches a stored state by."""
+    return [(jax.tree_util.keystr(path), leaf.shape, leaf.dtype) for path, leaf in jax.tree.leaves_with_path(tree)]
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_a_solve_goes_on(name, stored):
+    sample, solver = stored[name], jaxqn.solver(objective, FAMILIES[name])
+    assert_close(sample["result"].hess_inv @ np.ones_like(start(name)), sample["product"])
+    assert described(sample["solver"]) == described(jax.eval_shape(solver.init, start(name)))
+    state = solver.step(solver.step(sample["solver"]))
+    assert_close(solver.result(state).x, sample["next"], 1e-7)
+    while not state.done:
+        state = solver.step(state)
+    assert solver.result(state).success
+    assert_close(solver.result(state).x, start(name) + 1, 1e-5)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_training_goes_on(name, stored):
+    for kind, opt in transformations(FAMILIES[name]).items():
+        x, state = stored[name][kind]
+        assert described(state) == described(jax.eval_shape(opt.init, x))
+        assert_close(training_step(opt)(x, state)[0], stored[name][f"{kind} next"], 1e-7)
+
+
+@pytest.mark.parametrize("name", ["auto", "auto-middle", "ms_lbfgs"])
+def test_a_result_starts_another_solve(name, stored):
+    result = stored[name]["result"]
+    assert jaxqn.minimize(objective, result.x, method=FAMILIES[name], warm_start=result).success
+
+
+@pytest.mark.quick
+def test_a_batch_and_the_settings_open(stored):
+    batch = stored["batch"]
+    assert batch.success.all() and batch.x["name"] == "a" and np.array_equal(batch.aux["first"], batch.x["w"][:, 0])
+    assert batch.hess_inv.todense().shape == (2, 3, 3) and batch.history["fun"][1, batch.nit[1]] == batch.fun[1]
+    for name, method in stored["methods"].items():
+        assert type(method) is type(jaxqn.METHODS[name])
+        jax.tree.map(np.testing.assert_array_equal, *map(jax.tree.leaves, (method, jaxqn.METHODS[name])))
+    assert stored["searches"] == [jaxqn.wolfe(c2=0.5), jaxqn.armijo(), jaxqn.fixed_step(0.1)]
+    assert stored["status"] is jaxqn.Status.UNBOUNDED
