@@ -1,25 +1,28 @@
 """Quasi-Newton optimization for JAX: one problem, or thousands at once."""
 
-from jaxqn import problems
-from jaxqn.methods.almost import almost_multisecant
+from jaxqn import _moved, extend, problems
+from jaxqn.interop.optimizer import optimizer
+from jaxqn.interop.scale_by import scale_by_quasi_newton
 from jaxqn.methods.base import Method
-from jaxqn.methods.bfgs import bfgs
-from jaxqn.methods.classics import broyden, dfp, psb
-from jaxqn.methods.lbfgs import lbfgs
-from jaxqn.methods.mu import mu_search
-from jaxqn.methods.multisecant import ms_bfgs, ms_lbfgs
+from jaxqn.methods.multisecant.almost import almost_multisecant
+from jaxqn.methods.multisecant.gubarev import ms_bfgs, ms_lbfgs
+from jaxqn.methods.multisecant.mu import mu_search
+from jaxqn.methods.multisecant.weighted import weighted_secant
 from jaxqn.methods.registry import METHODS
-from jaxqn.methods.sqn import sqn
-from jaxqn.methods.weighted import weighted_secant
+from jaxqn.methods.single.bfgs import bfgs
+from jaxqn.methods.single.classics import broyden, dfp, psb
+from jaxqn.methods.single.lbfgs import lbfgs
+from jaxqn.methods.single.sqn import sqn
 from jaxqn.searches.armijo import armijo
 from jaxqn.searches.base import LineSearch
 from jaxqn.searches.fixed import fixed_step
 from jaxqn.searches.wolfe import wolfe
 from jaxqn.solve.minimize import minimize, minimize_batch
 from jaxqn.solve.result import Result
-from jaxqn.solve.status import Status
-from jaxqn.solve.stepper import solver
-from jaxqn.transform import optimizer, scale_by_quasi_newton
+from jaxqn.solve.solver import solver
+from jaxqn.step.status import Status
+
+_moved.install()
 
 __version__ = "0.1.0"
 
@@ -34,6 +37,7 @@ __all__ = [
     "bfgs",
     "broyden",
     "dfp",
+    "extend",
     "fixed_step",
     "lbfgs",
     "minimize",

@@ -50,7 +50,7 @@ def secant_pairs(n, count, noise=0.0, seed=0, sizes=(0.5, 2.0)):
 
 @jax.jit
 def _update(method, model, s, y, g, excess, taken):
-    model = method.update(model, make_pair(s, y, method.hessian_product(model, s), g, excess, taken))
+    model = method.update(model, make_pair(s, y, s @ y, method.hessian_product(model, s), g, excess, taken))
     return model, jax.vmap(functools.partial(method.apply, model), out_axes=1)(jnp.eye(len(s)))
 
 

@@ -23,7 +23,7 @@ from jaxqn.methods.registry import FACTORIES, check_method, resolve
 from jaxqn.searches.base import LineSearch
 from jaxqn.solve.minimize import minimize_batch
 from jaxqn.solve.options import check_options
-from jaxqn.solve.status import Status
+from jaxqn.step.status import Status
 
 _BATCH_BYTES = 2**28
 _COLUMNS = ("problem", "method", "instance", "seed", "success", "status", "nit", "nfev", "fun", "max_jac")

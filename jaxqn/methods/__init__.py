@@ -1,1 +1,1 @@
-"""Curvature models on flat real vectors. Internal: the public names are those of `jaxqn`."""
+"""Curvature models on flat vectors: how a pair is learned, and how H is applied."""

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._settings import Real, record
-from jaxqn.methods.linalg import dot, select, tiny, where
+from jaxqn.linalg import select, tiny, where
 
 Model = Any
 
@@ -29,9 +29,8 @@ class Pair(NamedTuple):
     excess: Array  # (the rise of f, less its estimate by the trapezoid rule) / size²
 
 
-def make_pair(s: Array, y: Array, Bs: Array, g: Array, excess: Array, taken: Array, sy: Array | None = None) -> Pair:
+def make_pair(s: Array, y: Array, sy: Array, Bs: Array, g: Array, excess: Array, taken: Array) -> Pair:
     """Scale a step for the methods. It is not `ok` unless it was `taken` and sᵀy is in range."""
-    sy = dot(s, y) if sy is None else sy
     ok = taken & jnp.isfinite(sy) & (jnp.abs(sy) > tiny(sy))
     sy = where(ok, sy, 1)
     size = jnp.sqrt(jnp.abs(sy))

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._settings import record
+from jaxqn.linalg import dot, eye, select, sym, where
 from jaxqn.methods.base import Method, Pair
-from jaxqn.methods.linalg import dot, eye, select, sym, where
 
 SCALINGS = ("none", "self", "limited", "mild")
 

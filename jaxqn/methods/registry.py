@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from jaxqn._settings import choice
-from jaxqn.methods.almost import almost_multisecant
 from jaxqn.methods.base import Method
-from jaxqn.methods.bfgs import bfgs
-from jaxqn.methods.classics import broyden, dfp, psb
-from jaxqn.methods.lbfgs import lbfgs
-from jaxqn.methods.multisecant import ms_bfgs, ms_lbfgs
-from jaxqn.methods.sqn import sqn
-from jaxqn.methods.weighted import weighted_secant
+from jaxqn.methods.multisecant.almost import almost_multisecant
+from jaxqn.methods.multisecant.gubarev import ms_bfgs, ms_lbfgs
+from jaxqn.methods.multisecant.weighted import weighted_secant
+from jaxqn.methods.single.bfgs import bfgs
+from jaxqn.methods.single.classics import broyden, dfp, psb
+from jaxqn.methods.single.lbfgs import lbfgs
+from jaxqn.methods.single.sqn import sqn
 
 FACTORIES: Mapping[str, Callable[..., Method]] = {
     factory.__name__: factory

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._settings import Real
-from jaxqn.methods.linalg import dot
+from jaxqn.linalg import dot
 
 
 def _coordinates(x: Array, eta: Array | None, U: Array | None) -> tuple[Array, Array]:

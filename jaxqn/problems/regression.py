@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxqn import _settings as check
 from jaxqn._settings import Real
-from jaxqn.methods.linalg import dot
+from jaxqn.linalg import dot
 
 DECAYS = {"easy": 10.0, "medium": 20.0, "hard": 30.0}
 

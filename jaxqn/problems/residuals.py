@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.methods.linalg import dot
+from jaxqn.linalg import dot
 
 
 def _count(x: Array, last: int) -> Array:

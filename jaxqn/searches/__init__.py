@@ -1,1 +1,1 @@
-"""Line searches on scalars. Internal: the public names are those of `jaxqn`."""
+"""Line searches on scalars."""

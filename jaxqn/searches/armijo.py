@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxqn import _settings as check
 from jaxqn._settings import Real, record
-from jaxqn.methods.linalg import where
+from jaxqn.linalg import where
 from jaxqn.searches.base import Bracketing, LineSearch, Trial, parabola
 
 _GOLDSTEIN = 0.25

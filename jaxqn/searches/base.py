@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._settings import Real, record
-from jaxqn.methods.fusion import settled
-from jaxqn.methods.linalg import eps, norm, select, where
+from jaxqn.linalg import eps, norm, select, where
+from jaxqn.linalg.barriers import settled
 
 MOST_TRIALS = 50
 

@@ -1,1 +1,1 @@
-"""The state machine and its drivers. Internal: the public names are those of `jaxqn`."""
+"""The user's edge: options, pytrees, tracing, derivatives and results."""

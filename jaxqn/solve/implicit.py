@@ -10,9 +10,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.sparse.linalg import cg
 
-from jaxqn.methods.linalg import tiny
-from jaxqn.solve.machine import Outcome, Problem
+from jaxqn.linalg import tiny
 from jaxqn.solve.objective import Objective
+from jaxqn.step.state import Outcome, Problem
 
 
 def _zero(like: Array) -> Any:

@@ -9,18 +9,19 @@ from jax.sharding import Mesh
 
 from jaxqn import _settings as check
 from jaxqn._settings import PyTree, Real
+from jaxqn.batch import cores as threads
+from jaxqn.batch.devices import as_mesh, place
+from jaxqn.batch.queue import Grid
 from jaxqn.methods.base import Method
 from jaxqn.searches.base import LineSearch
-from jaxqn.solve import threads
 from jaxqn.solve.batch_axes import to_front
-from jaxqn.solve.devices import as_mesh, place
-from jaxqn.solve.drive import Plan, solve_many, solve_one
-from jaxqn.solve.lanes import Grid
 from jaxqn.solve.layout import Layout, as_parameters, split
-from jaxqn.solve.machine import Machine, Problem
 from jaxqn.solve.objective import trace
 from jaxqn.solve.options import check_options, curvature, warm_model
 from jaxqn.solve.result import Result, make_result
+from jaxqn.solve.transformable import Plan, solve_many, solve_one
+from jaxqn.step.machine import Machine
+from jaxqn.step.state import Problem
 
 
 def _as_tuple(args: Any) -> tuple[Any, ...]:

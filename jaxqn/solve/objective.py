@@ -14,8 +14,8 @@ from jax import Array
 
 from jaxqn._settings import PyTree
 from jaxqn.solve.layout import Fixed, Layout, Skeleton, split
-from jaxqn.solve.line import Point
 from jaxqn.solve.reads import outside_numbers
+from jaxqn.step.line import Point
 
 # JAX caches a trace for as long as its function lives, so the latest functions are kept alive here.
 _recent: dict[Any, Callable[..., Any]] = {}
@@ -43,9 +43,9 @@ class Objective:
         return self.jaxpr.outvars[0].aval.dtype
 
     @property
-    def eps(self) -> float:
-        """The rounding unit to expect of the value."""
-        return max(self.layout.eps, float(jnp.finfo(self.dtype).eps))
+    def space(self) -> Layout:
+        """The variables."""
+        return self.layout
 
     def evaluate(self, x: Array, data: Sequence[Array]) -> Point:
         """Return the value, the gradient and the aux at a flat point."""

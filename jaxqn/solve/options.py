@@ -14,8 +14,8 @@ from jaxqn.methods.registry import check_method, resolve
 from jaxqn.searches.base import LineSearch
 from jaxqn.searches.registry import check_search, resolve_search
 from jaxqn.solve.layout import Layout
-from jaxqn.solve.machine import Settings
 from jaxqn.solve.result import InverseHessian, Result
+from jaxqn.step.state import Settings
 
 _MOST_ITERATIONS = 2**31 - 1
 LONGEST_HISTORY = 10**7

@@ -14,8 +14,8 @@ from jaxqn._settings import PyTree, record, static
 from jaxqn.methods.base import Method, Model
 from jaxqn.methods.registry import check_matrix
 from jaxqn.solve.layout import Layout, as_parameters, split
-from jaxqn.solve.machine import Outcome
-from jaxqn.solve.status import Status
+from jaxqn.step.state import Outcome
+from jaxqn.step.status import Status
 
 
 @record

@@ -1,0 +1,71 @@
+"""One queue a device, under `shard_map`. The queues never communicate."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from jaxqn.batch.lanes import make_queue
+from jaxqn.batch.queue import Grid, Share
+from jaxqn.step.machine import Machine
+from jaxqn.step.space import gathered
+from jaxqn.step.state import Outcome, Problem
+
+
+def as_mesh(devices: Mesh | Sequence[Any] | None) -> Mesh | None:
+    """Return a mesh of the devices, with automatic axes. A batch is split over all of them."""
+    if devices is None:
+        return None
+    flat = np.ravel(devices.devices if isinstance(devices, Mesh) else np.array(devices, dtype=object))
+    if not len(flat) or not all(isinstance(device, jax.Device) for device in flat) or len(set(flat)) < len(flat):
+        raise ValueError(
+            f"devices must be a Mesh or a list of distinct devices, as from jax.devices(), not {devices!r}"
+        )
+    return Mesh(devices.devices, devices.axis_names) if isinstance(devices, Mesh) else Mesh(flat, ("queue",))
+
+
+def place(leaf: Any, batched: bool, mesh: Mesh) -> Any:
+    """Move an array that lives on other devices, or on another mesh, to where the queues want it."""
+    if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer) or not leaf.committed:
+        return leaf
+    split = batched and len(leaf) % mesh.size == 0
+    return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec(mesh.axis_names) if split else PartitionSpec()))
+
+
+def solve(machine: Machine, grid: Grid, lanes: int | None, progress: bool, mesh: Mesh, problem: Problem) -> Outcome:
+    """Give each device one block of the innermost batch. Rows come back in the grid's order."""
+    batch, others = grid.shape[0], grid.size // grid.shape[0]
+    block = -(-batch // mesh.size)
+    local = Grid((block, *grid.shape[1:]), grid.axes)
+
+    def pad(leaf: Array, axes: tuple[bool, ...]) -> Array:
+        if not axes[0] or block * mesh.size == batch:
+            return leaf
+        return jnp.take(leaf, np.minimum(np.arange(block * mesh.size), batch - 1), axis=sum(axes) - 1)
+
+    def spec(axes: tuple[bool, ...]) -> PartitionSpec:
+        return PartitionSpec(*[None] * (sum(axes) - 1), mesh.axis_names) if axes[0] else PartitionSpec()
+
+    leaves, tree = jax.tree.flatten(problem)
+    total = grid.size if progress else None
+
+    def work(*leaves: Array) -> Outcome:
+        problem = jax.tree.unflatten(tree, leaves)
+        queue = make_queue(machine, local, problem, local.size, lanes, total, mesh.local_devices[0])
+        real = jnp.clip(batch - block * lax.axis_index(mesh.axis_names), 0, block)  # the padding is never solved
+        return queue.run(problem, Share(0, 1, real * others))
+
+    specs, leaves = tuple(map(spec, grid.axes)), list(map(pad, leaves, grid.axes))
+    if any(AxisType.Explicit in jax.typeof(leaf).sharding.mesh.axis_types for leaf in leaves):
+        # Traced inputs from a mesh with explicit axes cannot leave it, and must be split by hand.
+        mesh = Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Explicit,) * len(mesh.axis_names))
+        leaves = list(jax.sharding.reshard(tuple(leaves), tuple(NamedSharding(mesh, spec) for spec in specs)))
+    mapped = jax.shard_map(work, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(mesh.axis_names), check_vma=False)
+    outcome = jax.tree.map(lambda leaf: gathered(leaf)[: grid.size], mapped(*leaves))
+    if mesh.is_multi_process:  # so that every process can read every result
+        outcome = lax.with_sharding_constraint(outcome, NamedSharding(mesh, PartitionSpec()))
+    return outcome

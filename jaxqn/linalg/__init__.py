@@ -1,0 +1,29 @@
+"""Array helpers that know nothing of optimization: products, masks, small factorizations, and hints to XLA."""
+
+from jaxqn.linalg.masks import block, border, finite, first, largest_passing, padded, push, rows, select, where
+from jaxqn.linalg.products import dot, eps, eye, norm, outer, sym, tiny
+from jaxqn.linalg.small import leading_inverses, low_rank_solve, polar, tail_sums
+
+__all__ = [
+    "block",
+    "border",
+    "dot",
+    "eps",
+    "eye",
+    "finite",
+    "first",
+    "largest_passing",
+    "leading_inverses",
+    "low_rank_solve",
+    "norm",
+    "outer",
+    "padded",
+    "polar",
+    "push",
+    "rows",
+    "select",
+    "sym",
+    "tail_sums",
+    "tiny",
+    "where",
+]

@@ -1,0 +1,68 @@
+"""Keeping XLA's kernels small when a loop is full of scalar logic."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+_WIDEST = 8  # XLA fuses nothing into a longer concatenation
+
+
+def settled_number(number: Array) -> Array:
+    """Return the same small whole number, at least 0, computed once, by one kernel.
+
+    XLA copies the chain of cheap operations behind a value into every kernel that reads it,
+    which would compile the line search forty times, once inside the update of the n×n matrix.
+    JAX 0.10 drops barriers before it fuses, but it never copies a square root. So the number
+    passes through one, and comes back exactly.
+    """
+    root = lax.sqrt(lax.convert_element_type(number, jnp.float32))
+    return lax.convert_element_type(root * root + 0.5, jnp.int32)
+
+
+def settled(flags: T) -> T:
+    """Return the same booleans, computed once, as the bits of a `settled_number`."""
+    leaves, tree = jax.tree.flatten(flags)
+    zero = jnp.zeros((), jnp.int32)
+    coded = leaves * 2 if len(leaves) == 1 else leaves  # XLA sees through the root of a single bit
+    bits = settled_number(sum((lax.select(flag, zero + 2**bit, zero) for bit, flag in enumerate(coded)), zero))
+    return jax.tree.unflatten(tree, [bits & 2**bit != 0 for bit in range(len(leaves))])
+
+
+def once(value: Array, count: Array) -> Array:
+    """Return the same floats, computed once. `count` is any integer of at least 0 that XLA cannot foresee.
+
+    Copies of one sum may round differently, where one becomes a fused multiply-add. XLA never copies a division.
+    """
+    return value / (count >= 0).astype(value.dtype)
+
+
+def packed_loop(going: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
+    """Run `lax.while_loop` with the state's scalars stacked into short vectors.
+
+    Each array in a loop's state is a kernel to compile, and to launch and copy at every pass.
+    """
+    leaves, tree = jax.tree.flatten(start)
+    by_dtype: dict[Any, list[int]] = {}
+    for place, leaf in enumerate(leaves):
+        if leaf.shape == () and not jnp.issubdtype(leaf.dtype, jax.dtypes.extended):
+            by_dtype.setdefault(leaf.dtype, []).append(place)
+    groups = [places[i : i + _WIDEST] for places in by_dtype.values() for i in range(0, len(places), _WIDEST)]
+    grouped = {place for group in groups for place in group}
+
+    def pack(state: T) -> tuple[list[Array], list[Any]]:
+        leaves = jax.tree.leaves(state)
+        stacks = [jnp.stack([leaves[place] for place in group]) for group in groups]
+        return stacks, [None if place in grouped else leaf for place, leaf in enumerate(leaves)]
+
+    def unpack(packed: tuple[list[Array], list[Any]]) -> T:
+        leaves = list(packed[1])
+        for group, stack in zip(groups, packed[0], strict=True):
+            for i, place in enumerate(group):
+                leaves[place] = lax.index_in_dim(stack, i, keepdims=False)
+        return jax.tree.unflatten(tree, leaves)
+
+    return unpack(lax.while_loop(lambda packed: going(unpack(packed)), lambda p: pack(body(unpack(p))), pack(start)))

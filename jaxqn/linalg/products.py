@@ -1,0 +1,42 @@
+"""Products at full precision, and the limits of a dtype."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def dot(first: Array, *rest: Array) -> Array:
+    """Multiply from left to right. Accelerators would otherwise round float32 to 10 bits or fewer."""
+    for factor in rest:
+        first = jnp.matmul(first, factor, precision=lax.Precision.HIGHEST)
+    return first
+
+
+def outer(a: Array, b: Array) -> Array:
+    """Return a·bᵀ as an elementwise product, which fuses with its neighbours."""
+    return a[:, None] * b[None, :]
+
+
+def eye(like: Array) -> Array:
+    """Return the identity with as many rows as `like`."""
+    return jnp.eye(len(like), dtype=like.dtype)
+
+
+def sym(a: Array) -> Array:
+    """Return the symmetric part."""
+    return (a + a.T) / 2
+
+
+def eps(like: Array) -> float:
+    """Return the rounding unit of an array's dtype."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def tiny(like: Array) -> float:
+    """Return the smallest normal number of an array's dtype."""
+    return float(jnp.finfo(like.dtype).tiny)
+
+
+def norm(v: Array, largest: Array | None = None) -> Array:
+    """Return ‖v‖₂ even where its square overflows. Pass max|v| as `largest` if it is known."""
+    largest = jnp.maximum(jnp.max(jnp.abs(v)) if largest is None else largest, tiny(v))
+    return largest * jnp.sqrt(jnp.sum(jnp.square(v / largest)))

@@ -1,0 +1,76 @@
+"""Gubarev's symmetric damping, (20) and (21), which needs three scalars only.
+
+With u = B^½·s and v = ±H^½·y, damping moves u a share θs of the way to v, and v a share
+θy of the way to u, until uᵀv ≥ max(εs·uᵀu, εy·vᵀv).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._settings import Real
+from jaxqn.linalg import where
+
+_GRID, _ROUNDS = 17, 8  # each round narrows the interval eightfold
+
+
+class Products(NamedTuple):
+    """The Gram matrix of u and v."""
+
+    sBs: Array
+    sy: Array
+    yHy: Array
+
+    def between(self, a: Array, b: Array) -> Array:
+        """Return the product of the points a and b of the way from u to v."""
+        return (1 - a) * (1 - b) * self.sBs + (a + b - 2 * a * b) * self.sy + a * b * self.yHy
+
+    def damped(self, theta_s: Array, theta_y: Array) -> "Products":
+        """Return the products after damping."""
+        a, b = theta_s, 1 - theta_y
+        return Products(self.between(a, a), self.between(a, b), self.between(b, b))
+
+    def too_flat(self, eps_s: Real, eps_y: Real) -> Array:
+        """Tell whether (20) fails."""
+        return self.sy < jnp.maximum(eps_s * self.sBs, eps_y * self.yHy)
+
+
+def _least_share(own: Array, cross: Array, other: Array, moved: Array, epsilon: Real) -> Array:
+    """Return the least r from which one inequality holds up to r = 1, where u and v meet.
+
+    Its own vector moves by r·moved and the other by r·(1 - moved). That makes it a quadratic in r.
+    """
+    gap, rest = own - 2 * cross + other, 1 - moved
+    c0 = cross - epsilon * own
+    c1 = moved * (other - cross) + (rest + 2 * epsilon * moved) * (own - cross)
+    c2 = -moved * (rest + epsilon * moved) * gap
+    root = -2 * c0 / (c1 + jnp.sqrt(jnp.maximum(c1 * c1 - 4 * c2 * c0, 0)))
+    return where(c0 < 0, root, 0)
+
+
+def shares(products: Products, eps_s: Real, eps_y: Real, needed: Array) -> tuple[Array, Array]:
+    """Return the θs and θy in [0, ½] of least θs² + θy² that meet (20).
+
+    For a fixed ratio of the two, the least feasible size has a closed form; a shrinking
+    grid finds the ratio. Every candidate is feasible, so no round can fail.
+    """
+    largest = jnp.maximum(products.sBs, products.yHy)
+    a, b, c = (value / largest for value in products)
+    grid = jnp.linspace(-1, 1, _GRID, dtype=a.dtype)
+
+    def size(w: Array) -> Array:
+        return jnp.maximum(_least_share(a, b, c, w, eps_s), _least_share(c, b, a, 1 - w, eps_y))
+
+    def narrow(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        centre, radius, rounds = carry
+        w = jnp.clip(centre + radius * grid, 0, 1)
+        r = size(w)
+        allowed = (r * jnp.maximum(w, 1 - w) <= 0.5) | (w == centre)
+        cost = where(allowed & (r >= 0), r * r * (w * w + (1 - w) ** 2), jnp.inf)
+        return w[jnp.argmin(cost)], radius * (2 / (_GRID - 1)), rounds + 1
+
+    half = jnp.full_like(a, 0.5)
+    w = lax.while_loop(lambda carry: needed & (carry[2] < _ROUNDS), narrow, (half, half, jnp.int32(0)))[0]
+    r = where(needed, size(w), 0)
+    return r * w, r * (1 - w)

@@ -1,0 +1,174 @@
+"""Gubarev's window rule and kernels, shared by `ms_bfgs` and `ms_lbfgs`.
+
+Pairs are ordered newest first, so every candidate window is a leading block. They are stored
+with sᵀy = ±1; the kernel is not invariant to that scaling, so `sizes` undoes it there.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._settings import Real, record, static
+from jaxqn.linalg import (
+    block,
+    border,
+    dot,
+    eps,
+    eye,
+    first,
+    largest_passing,
+    leading_inverses,
+    outer,
+    polar,
+    push,
+    sym,
+    where,
+)
+from jaxqn.methods.base import Pair
+from jaxqn.methods.multisecant import damping
+
+
+class Window(NamedTuple):
+    """The secants of the last update. Matrices are zero outside the leading block."""
+
+    length: Array
+    sizes: Array
+    O: Array  # SᵀY
+    O_inv: Array
+    K: Array  # the kernel, which the update makes equal to SᵀBS
+    K_inv: Array
+    yHy: Array  # the diagonal of YᵀHY
+    damped: Array
+
+    def scaled(self, factor: Array) -> "Window":
+        """Return the window's products with the model once H is multiplied by `factor`."""
+        return self._replace(K=self.K / factor, yHy=self.yHy * factor)
+
+    def notes(self) -> dict[str, Array]:
+        """Return the diagnostics."""
+        return {"secants": self.length, "damped": self.damped}
+
+    @property
+    def weights(self) -> Array:
+        """Each pair's size over the newest one's."""
+        return where(first(self.length, len(self.sizes)), self.sizes / self.sizes[0], 0)
+
+
+class Overlaps(NamedTuple):
+    """A new pair, and its products with the stored ones, newest first."""
+
+    s: Array
+    y: Array
+    Sy: Array
+    Ys: Array
+    Yy: Array
+
+
+@record
+class WindowRule:
+    """The settings that choose the window and its kernel."""
+
+    secants: int = static()
+    exact_last: bool = static()
+    eps_s: Real
+    eps_y: Real
+
+    def empty(self, like: Array) -> Window:
+        """Return the window before any update."""
+        width = max(1, min(self.secants, len(like)))
+        zeros = jnp.zeros(width, like.dtype)
+        square = outer(zeros, zeros)
+        return Window(jnp.zeros((), jnp.int32), zeros + 1, square, square, square, square, zeros, jnp.array(False))
+
+    def admit(
+        self,
+        window: Window,
+        pair: Pair,
+        seen: Overlaps,
+        yHy: Array,
+        measure: Callable[[Array, Array], Overlaps],
+        H: Callable[[Array], Array],
+    ) -> tuple[Window, Overlaps, Array]:
+        """Choose the window for a new pair, damping the pair if need be.
+
+        `measure` gives the overlaps of a damped pair, and `H` applies the current model.
+        Returns the window, the pair as it is to be stored, and whether it can be used.
+        """
+        damps_first = self.exact_last or self.secants == 0
+        sign = jnp.ones_like(pair.sy) if damps_first else pair.sy
+        products = damping.Products(dot(pair.s, pair.Bs), sign * pair.sy, yHy)
+        needed = pair.ok & products.too_flat(self.eps_s, self.eps_y)
+        if not damps_first:
+            window = self._choose(window, seen, products, sign, pair.size)
+            needed &= window.length == 1
+
+        theta_s, theta_y = damping.shares(products, self.eps_s, self.eps_y, needed)
+        before, products = products, products.damped(theta_s, theta_y)
+        # Where H·y points straight back along s, damping cancels the pair altogether.
+        usable = ~needed | (products.sy > 100 * eps(yHy) * jnp.minimum(before.sBs, before.yHy))
+        shrink = where(needed & usable, lax.rsqrt(products.sy), 1)
+
+        def damp() -> Overlaps:
+            s = (1 - theta_s) * pair.s + sign * theta_s * H(pair.y)
+            y = (1 - theta_y) * pair.y + sign * theta_y * pair.Bs
+            return measure(shrink * s, shrink * y)
+
+        seen = lax.cond(needed & usable, damp, lambda: seen)
+        if damps_first:
+            products = damping.Products(*(shrink * shrink * value for value in products))
+            window = self._choose(window, seen, products, sign, pair.size / shrink)
+        else:  # a window of one scaled pair has the same kernel, damped or not
+            window = window._replace(sizes=window.sizes.at[0].divide(shrink))
+        return window._replace(damped=needed), seen, pair.ok & usable
+
+    def _choose(self, last: Window, seen: Overlaps, products: damping.Products, sy: Array, size: Array) -> Window:
+        """Return the largest window that meets (18) and (19), or the newest pair alone."""
+        width = len(last.sizes)
+        Ys, Sy = (where(first(last.length, width), v[:width], 0) for v in (seen.Ys, seen.Sy))
+        O = border(last.O, Ys, Sy, sy)
+        SBs = dot(last.K, dot(Ys, last.O_inv))  # the last update left B·S = Y·O⁻¹·K
+        sizes = push(last.sizes, size)
+        w = where(first(last.length + 1, width), sizes / size, 1)
+        weights = outer(w, w)
+
+        SBS = border(last.K, SBs, SBs, products.sBs)
+        (inverses, _), (pivots, model_pivots) = jax.vmap(leading_inverses)(jnp.stack([O, SBS]))
+        volume = jnp.cumprod(jnp.abs(pivots / model_pivots))
+        trace = jnp.cumsum(w * w * push(last.yHy, products.yHy))
+
+        def passes(volume: Array, trace: Array, K00: Array, trace_inv: Array) -> Array:
+            if self.exact_last:  # (22)
+                volume, trace_inv = volume / K00, trace_inv + 1
+            return (volume >= self.eps_s) & (self.eps_y * trace * trace_inv <= 1)
+
+        # Lower bounds on K[0, 0] and Tr K⁻¹ rule most windows out without a square root.
+        raw = inverses / weights[None]
+        size_inv = jnp.linalg.norm(raw, axis=(1, 2))
+        hopeful = passes(
+            volume,
+            trace,
+            1 / jnp.linalg.norm(raw[:, :, 0], axis=1),
+            jnp.maximum(size_inv, jnp.abs(jnp.trace(raw, axis1=1, axis2=2))),
+        )
+        hopeful &= first(last.length + 1, width) & (eps(O) * size_inv * jnp.cumsum(w * w) < 0.01)
+
+        def attempt(carry: tuple[Array, Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array, Array]:
+            length = largest_passing(hopeful & first(carry[1] - 1, width))
+            A, E = block(O, first(length, width)), inverses[length - 1]
+            E = 2 * E - dot(E, A, E)  # makes up for eliminating without pivoting
+            Omega = polar(A * weights, E / weights)
+            K, K_inv = sym(dot(A * weights, Omega.T)), sym(dot(Omega, E / weights))
+            found = passes(volume[length - 1], trace[length - 1], K[0, 0], jnp.trace(K_inv))
+            return found | (length == 1), length, E, K / weights, K_inv * weights
+
+        start = (jnp.array(False), jnp.int32(width + 1), O, O, O)
+        _, length, O_inv, K, K_inv = lax.while_loop(lambda carry: ~carry[0], attempt, start)
+        O = block(O, first(length, width))
+        if self.exact_last:  # (14) and (15)
+            o, e = O[:, 0], eye(O)[0]
+            pi = eye(O) - outer(o, e)
+            K, K_inv = K - outer(K[0], K[0]) / K[0, 0] + outer(o, o), dot(pi.T, K_inv, pi) + outer(e, e)
+        return Window(length, sizes, O, O_inv, K, K_inv, jnp.sum(O * dot(K_inv, O), axis=0), last.damped)

@@ -1,0 +1,86 @@
+"""L-BFGS on a diagonal first matrix D that is learned from every pair, in place of γ·I.
+
+In the notation of `lbfgs.py`, H = Πᵀ·D·Π + S·R⁻ᵀR⁻¹·Sᵀ. D changes at every step, so YᵀDY cannot
+be kept. S and Y are stored apart and each is read twice: the traffic of plain L-BFGS's two passes.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._settings import record
+from jaxqn.linalg import dot, eps, outer, select, where
+from jaxqn.linalg.ring import with_column, with_rows
+from jaxqn.methods.base import Pair
+from jaxqn.methods.single.limited import LimitedBFGS
+
+
+class DiagonalModel(NamedTuple):
+    """The stored pairs, by slot, and the first matrix."""
+
+    S: Array
+    Y: Array
+    slot: Array  # where the next pair goes
+    D: Array
+    R_inv: Array
+    used: Array
+    Sg: Array  # Sᵀg for the last gradient given to `advance`
+
+
+def next_diagonal(D: Array, s: Array, y: Array) -> Array:
+    """Return Gilbert and Lemaréchal's update, for a pair with sᵀy = 1.
+
+    D is scaled to yᵀDy = 1, and D⁻¹ becomes the diagonal of its own BFGS update. Those scalings
+    compound on a variable that never moves, so D is held within a factor 1 / √ε of sᵀy / yᵀy.
+    """
+    weight = s * s / D
+    change = jnp.maximum(1 - weight / jnp.sum(weight), 0) * dot(y, D * y) + D * y * y
+    gamma, spread = 1 / dot(y, y), eps(D) ** 0.5
+    return jnp.clip(D / change, gamma * spread, gamma / spread)
+
+
+@record
+class DiagonalLBFGS(LimitedBFGS):
+    """`lbfgs` on a learned diagonal."""
+
+    def _empty(self, S: Array, Y: Array, like: Array, scale: Array) -> DiagonalModel:
+        slot, vector = jnp.zeros((), jnp.int32), jnp.zeros(self.memory, like.dtype)
+        return DiagonalModel(S, Y, slot, jnp.full_like(like, scale), outer(vector, vector), vector != 0, vector)
+
+    def init(self, like: Array, scale: Array) -> DiagonalModel:
+        none = jnp.zeros((self.memory, len(like)), like.dtype)
+        return self._empty(none, none, like, scale)
+
+    def reset(self, model: DiagonalModel, now: Array, like: Array, scale: Array) -> DiagonalModel:
+        return select(now, self._empty(model.S, model.Y, like, scale), model)  # stale pairs are masked, not cleared
+
+    def _combine(self, model: DiagonalModel, v: Array, Sv: Array) -> Array:
+        R_inv, used = model.R_inv, model.used
+        p = dot(R_inv, where(used, Sv, 0))
+        r = model.D * (v - dot(p, model.Y))
+        return r + dot(p - where(used, dot(model.Y, r), 0), R_inv, model.S)
+
+    def apply(self, model: DiagonalModel, v: Array) -> Array:
+        return self._combine(model, v, dot(model.S, v))
+
+    def _learn(self, model: DiagonalModel, S: Array, pair: Pair, Sy: Array, keep: Array) -> DiagonalModel:
+        R_inv, used = with_column(model.R_inv, model.used, model.slot, Sy)
+        D, slot = next_diagonal(model.D, pair.s, pair.y), (model.slot + 1) % self.memory
+        model = model._replace(S=S, Y=with_rows(model.Y, model.slot, pair.y[None], keep))
+        return select(keep, model._replace(slot=slot, D=D, R_inv=R_inv, used=used), model)
+
+    def update(self, model: DiagonalModel, pair: Pair) -> DiagonalModel:
+        keep, pair = self.admit(pair)
+        S = with_rows(model.S, model.slot, pair.s[None], keep)
+        return self._learn(model, S, pair, dot(S, pair.y), keep)
+
+    def advance(self, model: DiagonalModel, pair: Pair, g: Array, Hg: Array) -> tuple[DiagonalModel, Array]:
+        keep, pair = self.admit(pair)
+        S = with_rows(model.S, model.slot, pair.s[None], keep)
+        Sg = dot(S, g)
+        model = self._learn(model, S, pair, (Sg - model.Sg) / pair.size, keep)
+        return model._replace(Sg=Sg), self._combine(model, g, Sg)
+
+    def diagnostics(self, model: DiagonalModel) -> dict[str, Array]:
+        return {"pairs": jnp.sum(model.used, dtype=jnp.int32)}

@@ -1,0 +1,1 @@
+"""One problem's state machine, on flat vectors."""

@@ -1,0 +1,126 @@
+"""Moving along one direction: the part of a step that the solver and the optax transform share."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._settings import PyTree
+from jaxqn.linalg import dot, eps, tiny, where
+from jaxqn.methods.base import Pair, make_pair
+from jaxqn.searches.base import Bracket, LineSearch, Trial, Verdict
+from jaxqn.step.space import Space
+
+ROUNDING_UNITS = 16  # how many of them a computed value may be off by
+_LONG = 2**17  # variables from which a step's vectors no longer fit in a core's cache
+
+
+class Point(NamedTuple):
+    """A flat point and what the objective gave there."""
+
+    x: Array
+    f: Array
+    g: Array
+    largest: Array  # max|g|
+    aux: PyTree
+
+    @classmethod
+    def at(cls, space: Space, x: Array, f: Array, g: Array, aux: PyTree = None) -> "Point":
+        """Make a point. The value keeps its precision if it has more than x."""
+        f = f if f.dtype == jnp.float64 else f.astype(x.dtype)
+        return cls(x, f, g, jnp.max(space.magnitudes(g)), aux)
+
+    def checked(self, stride: "Stride") -> "Point":
+        """Make `largest` infinite unless x, f and g are all finite.
+
+        sᵀy of the step to this point tells, and costs nothing: the update needs it anyway.
+        """
+        return self._replace(largest=where(jnp.isfinite(self.f) & jnp.isfinite(stride.sy), self.largest, jnp.inf))
+
+
+class Stride(NamedTuple):
+    """A step between two points, and the change in the gradient."""
+
+    s: Array
+    y: Array
+    sy: Array
+
+    @classmethod
+    def between(cls, here: Point, there: Point) -> "Stride":
+        """Return the step as it was taken, after rounding."""
+        s, y = there.x - here.x, there.g - here.g
+        return cls(s, y, dot(s, y))
+
+    def pair(self, here: Point, Bs: Array, excess: Array, taken: Array) -> Pair:
+        """Return what a method learns from a step that began `here`."""
+        return make_pair(self.s, self.y, self.sy, Bs, here.g, excess, taken)
+
+
+class Line(NamedTuple):
+    """A search along x - t·Hg."""
+
+    Hg: Array
+    fall: Array  # gᵀHg: the rate at which f falls at t = 0
+    bracket: Bracket
+    fresh: Array  # the model has just been reset
+
+    @property
+    def descends(self) -> Array:
+        """Whether there is anything to search for."""
+        return descends(self.fall)
+
+    def trial_point(self, space: Space, x: Array) -> Array:
+        """Return the next point to evaluate."""
+        return space.rounded(x - self.bracket.step * self.Hg)
+
+    def stride(self, space: Space, here: Point, there: Point) -> Stride:
+        """Return the step to the trial point.
+
+        Where memory traffic is the cost, it is the step as it was meant, before rounding.
+        sᵀy is then the change in the slope, which the search has computed already.
+        """
+        if space.size < _LONG or space.eps > eps(here.x):
+            return Stride.between(here, there)
+        step, finite_x = self.bracket.step, jnp.sum(0 * there.x)
+        return Stride(-step * self.Hg, there.g - here.g, step * (self.fall - dot(there.g, self.Hg)) + finite_x)
+
+
+class Probe(NamedTuple):
+    """What one trial showed."""
+
+    bracket: Bracket
+    verdict: Verdict
+    descended: Array
+    contradicted: Array  # f rose by more than rounding, though the slope was downhill at both ends
+    excess: Array  # see `Pair`
+
+
+def descends(fall: Array) -> Array:
+    """Tell whether gᵀHg is positive and in range."""
+    return jnp.isfinite(fall) & (fall > tiny(fall))
+
+
+def noise(here: Point, first_f: Array, widened: Array, unit: float) -> Array:
+    """Return the rounding error to expect in f.
+
+    A small f may be the difference of large terms. Once a search has failed, the estimate is
+    `widened`: those terms are taken to be as large as f was at the start.
+    """
+    size = jnp.maximum(jnp.abs(here.f).astype(first_f.dtype), where(widened, first_f, 0))
+    return (unit * size).astype(here.x.dtype)
+
+
+def probe(search: LineSearch, line: Line, here: Point, there: Point, error: Array) -> Probe:
+    """Show a trial to the search. Changes in f up to `error` are not believed: slopes stand in for them."""
+    step, slope = line.bracket.step, -dot(there.g, line.Hg)
+    rise, trapezoid = (there.f - here.f).astype(step.dtype), step * (slope - line.fall) / 2
+    finite = jnp.isfinite(there.largest) & (jnp.isfinite(slope) if search.guarded else True)
+    flat = finite & (jnp.abs(rise) <= error)
+    excess = where(flat | (jnp.abs(rise - trapezoid) <= error) | ~finite, 0, rise - trapezoid)
+    fall = line.fall if search.guarded else jnp.ones_like(step)
+    relative = where(finite, where(flat, trapezoid, rise) / fall, jnp.inf)
+    bracket, verdict = search.judge(
+        line.bracket, Trial(step, relative, where(finite, slope / fall, 0)), flat, line.fresh
+    )
+    contradicted = ~finite | (rise > error) & (slope < -0.5 * line.fall)
+    return Probe(bracket, verdict, finite & (rise <= 0), contradicted, excess)

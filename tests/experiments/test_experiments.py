@@ -1,0 +1,148 @@
+"""Sweeps, their storage, and their summaries."""
+
+import dataclasses
+import json
+import signal
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxqn
+from jaxqn import experiments
+from tests.helpers import ROOT
+
+
+def bowl(x, curvatures):
+    return jnp.sum(curvatures * (x - 1) ** 2)
+
+
+def draw(key, spread, kind):
+    return jax.random.normal(key, (3,)), (spread ** jnp.arange(3.0),)
+
+
+TASK = experiments.Task("bowls", bowl, draw, {"spread": [2.0, 10.0], "kind": ["=1+1"]})
+
+
+def run(tasks=TASK, **options):
+    defaults = {"seeds": 3, "history": True, "batch_size": 2, "progress": False, "maxiter": 50}
+    settings = {"lbfgs": {"initial_scale": [0.01, 0.1]}}
+    return experiments.sweep(tasks, ["lbfgs", "bfgs"], settings=settings, **defaults | options)
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    directory = tmp_path_factory.mktemp("sweep")
+    return directory, run(out=directory)
+
+
+def test_one_row_a_solve(stored):
+    directory, table = stored
+    assert len(table) == 3 * 2 * 3 and table["success"].all()
+    row = table.query("initial_scale == 0.1 and spread == 10 and seed == 2").iloc[0]
+    x0, args = draw(jax.random.key(2), 10.0, 0)
+    solo = jaxqn.minimize(bowl, x0, args, method=jaxqn.lbfgs(initial_scale=0.1))
+    assert (row["method"], row["status"], row["nfev"]) == ("lbfgs(initial_scale=0.1)", "CONVERGED", solo.nfev)
+    assert row["history_fun"][-1] == row["fun"] and len(row["history_fun"]) == solo.nit + 1
+    pd.testing.assert_frame_equal(experiments.load(directory), table)
+
+
+def test_it_compiles_once_for_each_method_and_shape(stored, caplog):
+    with jax.log_compiles():
+        experiments.sweep(TASK, "sqn", settings={"sqn": {"nominal": [0.0, 0.5]}}, seeds=5, batch_size=4, progress=False)
+    assert caplog.text.count("Compiling jit(_work)") == 1
+
+
+KILLED = """
+import os, signal, sys
+import tests.conftest
+from tests.experiments.test_experiments import run
+replace = os.replace
+os.replace = lambda a, b: os.kill(os.getpid(), signal.SIGKILL) if b.name == "000004.npz" else replace(a, b)
+run(out=sys.argv[1])
+"""
+
+
+def test_a_killed_sweep_resumes_to_the_same_table(stored, tmp_path):
+    killed = subprocess.run([sys.executable, "-c", KILLED, tmp_path], cwd=ROOT)
+    assert killed.returncode == -signal.SIGKILL and len(experiments.load(tmp_path)) == 8
+    finished = {path: path.stat().st_mtime_ns for path in sorted(tmp_path.glob("parts/*.npz"))[1:]}
+    (tmp_path / "parts/000000.npz").write_bytes(b"PK damaged")
+    with pytest.raises(ValueError, match="damaged"):
+        experiments.load(tmp_path)
+    pd.testing.assert_frame_equal(run(out=tmp_path), stored[1])
+    assert finished == {path: path.stat().st_mtime_ns for path in finished}
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"gtol": 1e-3}, "gtol"),
+        ({"seeds": 4}, "tasks"),
+        ({"line_search": jaxqn.armijo()}, "line_search"),
+        ({"tasks": dataclasses.replace(TASK, fun=lambda x, c: bowl(x + 1, c))}, "objectives"),
+    ],
+)
+def test_a_different_sweep_is_refused(stored, change, named):
+    with pytest.raises(ValueError, match=f"different sweep.*{named}"):
+        run(out=stored[0], **change)
+    pd.testing.assert_frame_equal(experiments.load(stored[0]), stored[1])
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    (tmp_path / "sweep.json").write_text(json.dumps({"format": 99, "sweep": {}, "probes": []}))
+    with pytest.raises(ValueError, match="format 99"):
+        experiments.load(tmp_path)
+
+
+def test_mistakes_are_named():
+    with pytest.raises(ValueError, match="'memory', 'secant', 'diagonal', 'initial_scale'"):
+        experiments.sweep(TASK, "lbfgs", settings={"lbfgs": {"size": [1]}})
+    with pytest.raises(ValueError, match="column named 'nit'"):
+        experiments.sweep(dataclasses.replace(TASK, grid={"nit": [1]}))
+
+
+def test_text_in_a_csv_stays_text(stored, tmp_path):
+    experiments.write_csv(stored[1], tmp_path / "table.csv")
+    text = (tmp_path / "table.csv").read_text()
+    assert '"\'=1+1"' in text and "history" not in text
+    assert pd.read_csv(tmp_path / "table.csv")["nfev"].tolist() == stored[1]["nfev"].tolist()
+
+
+def by_hand():
+    solves = [
+        ("a", 0, [8, 0], [1, 10]),
+        ("b", 0, [8, 4, 0], [1, 2, 20]),
+        ("a", 1, [8, 6], [1, 4]),
+        ("b", 1, [8, 0], [1, 8]),
+    ]
+    columns = ["problem", "method", "instance", "success", "nit", "nfev", "history_fun", "history_nfev"]
+    return pd.DataFrame(
+        [("p", m, i, f[-1] == 0, 1, n[-1], np.array(f), np.array(n)) for m, i, f, n in solves], columns=columns
+    )
+
+
+def test_profiles_of_a_table_worked_by_hand():
+    table = by_hand()
+    assert experiments.summary(table)["failure_rate"].tolist() == [0.5, 0]
+    assert experiments.performance_profile(table).to_dict() == {"a": {1: 0.5, 2: 0.5}, "b": {1: 0.5, 2: 1}}
+    # Half the best decrease: b gets there in 2 evaluations to a's 10, and alone on the second problem.
+    assert experiments.level_profile(table, 0.3).to_dict() == {"a": {1: 0, 5: 0.5}, "b": {1: 1, 5: 1}}
+    # After 5 and 2 evaluations: b leads on the first problem, and neither has moved on the second.
+    assert experiments.gain_profile(table, 1).to_dict() == {"a": {0: 0.5, 1: 1}, "b": {0: 1, 1: 1}}
+    with pytest.raises(ValueError, match="history=True"):
+        experiments.level_profile(table.drop(columns="history_fun"))
+
+
+def test_plots_show_the_data(stored):
+    table = by_hand().replace({"method": {"a": "_$a^$"}})
+    figure = experiments.plot_failures(table)
+    figure.draw_without_rendering()
+    assert [bar.get_height() for bar in figure.axes[0].patches] == [0.5, 0] and len(figure.legends[0].texts) == 2
+    assert len(experiments.plot_convergence(stored[1]).axes[0].lines) == 3
+    table["history_secants"] = [np.array([0, 1, 2]), np.nan, np.array([0, 2, 2]), np.nan]
+    assert [bar.get_height() for bar in experiments.plot_secants(table).axes[0].patches] == [0.25, 0.75]
