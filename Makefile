@@ -1,23 +1,30 @@
 # Each target creates the virtual environment that it needs.
 PYTHON ?= python3
 
-.PHONY: demo test test-newest bench
+PYTEST = pytest -n auto --maxprocesses 4 --dist loadfile --durations 10
+
+.PHONY: demo lint quick test test-newest bench
 
 demo: .venv/experiments
 	.venv/bin/jaxqn sweep --problem digits
 
-test: .venv/dev
+lint: .venv/dev
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
-	.venv/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+quick: lint
+	.venv/bin/$(PYTEST) -q -m quick
+
+test: lint
+	.venv/bin/$(PYTEST) -v
 
 # The newest JAX needs Python 3.12 or later: make test-newest PYTHON=python3.13
 test-newest:
 	$(PYTHON) -m venv .venv-newest
 	.venv-newest/bin/pip install -q --upgrade jax -e '.[test]'
 	.venv-newest/bin/python -c 'import jax; print("Core tests on jax", jax.__version__)'
-	.venv-newest/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile $$(grep -l 'mark\.core' tests/*.py)
+	.venv-newest/bin/$(PYTEST) -q $$(grep -rl --include 'test_*.py' 'mark\.core' tests)
 
 bench: .venv/bench
 	.venv/bin/python -m bench $(SECTIONS)

@@ -1,61 +1,57 @@
-"""One queue a CPU core. XLA leaves the other cores idle on loops of small operations."""
+"""The CPU cores that a batch may use, and the threads that keep them busy."""
 
-import functools
+import contextlib
+import math
 import os
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from pathlib import Path
+from typing import TypeVar
 
-import jax
-import numpy as np
+T = TypeVar("T")
+_GROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
 
-from jaxqn.batch.lanes import make_queue
-from jaxqn.batch.queue import Grid, Share
-from jaxqn.step.machine import Machine
-from jaxqn.step.state import Outcome, Problem
+
+def _quota() -> float:
+    """Return how many cores' time the process's control group, and those above it, allow."""
+    folders, quota = {_GROUPS, _GROUPS / "cpu"}, math.inf
+    with contextlib.suppress(OSError, ValueError):
+        for _, controllers, path in (line.split(":", 2) for line in _MEMBERSHIP.read_text().splitlines()):
+            if not controllers or "cpu" in controllers.split(","):
+                group = Path(path.lstrip("/"))
+                folders |= {_GROUPS / controllers / level for level in (group, *group.parents)}
+    for folder in folders:
+        for files in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with contextlib.suppress(OSError, ValueError):  # no limit is "max" or -1
+                time, period = map(int, " ".join((folder / name).read_text() for name in files).split())
+                quota = min(quota, time / period) if time > 0 else quota
+    return quota
 
 
 def cores() -> int:
-    """Return the number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Return the number of queues to run: `JAXQN_CORES`, or else the cores that this process may use."""
+    if chosen := os.environ.get("JAXQN_CORES", "").strip():
+        if not chosen.isdecimal() or int(chosen) < 1:
+            raise ValueError(f"JAXQN_CORES must be a whole number of at least 1, not {chosen!r}")
+        return int(chosen)
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(allowed, _quota()))
 
 
-@jax.jit
-def _probe() -> int:
-    return 0
-
-
-def available(problem: Problem) -> bool:
-    """Tell whether this call is outside any transformation, with its data on one CPU device."""
-    arrays = [leaf for leaf in (_probe(), *jax.tree.leaves(problem)) if isinstance(leaf, jax.Array)]
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in arrays):
-        return False
-    devices = set().union(*(leaf.devices() for leaf in arrays))
-    return len(devices) == 1 and devices.pop().platform == "cpu"
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
-def _work(
-    machine: Machine, grid: Grid, lanes: int | None, progress: bool, workers: int, problem: Problem, worker: jax.Array
-) -> Outcome:
-    total = grid.size if progress else None
-    queue = make_queue(machine, grid, problem, -(-grid.size // workers), lanes, total, jax.devices("cpu")[0])
-    return queue.run(problem, Share.dealt(worker, workers, grid.size))
-
-
-def solve(machine: Machine, grid: Grid, lanes: int | None, progress: bool, problem: Problem) -> Outcome:
-    """Deal the problems out to the cores, and put the results back in order."""
-    workers = min(cores(), grid.size)
-    # Compile here: JAX's context managers, such as the one for float64, do not reach other threads.
-    problem = jax.device_put(problem)
-    indices = jax.device_put([np.int32(worker) for worker in range(workers)])
-    work = _work.lower(machine, grid, lanes, progress, workers, problem, indices[0]).compile()
-    with ThreadPoolExecutor(workers) as pool:
-        shares = list(pool.map(lambda worker: jax.block_until_ready(work(problem, worker)), indices))
-
-    jobs = np.arange(len(shares[0].status))  # a spare last row has a number past the end
-    order = np.argsort([Share(worker, workers, len(jobs)).number(jobs) for worker in range(workers)], axis=None)
-
-    def merge(*parts: jax.Array) -> jax.Array:
-        typed = jax.dtypes.issubdtype(parts[0].dtype, jax.dtypes.extended)
-        return (jax.numpy if typed else np).concatenate(parts)[order[: grid.size]]
-
-    return jax.device_put(jax.tree.map(merge, *shares))
+def together(jobs: Sequence[Callable[[threading.Event], T]]) -> list[T]:
+    """Run each job on a thread. After an error or Ctrl-C, the event tells the jobs to stop, and they are waited for."""
+    stop = threading.Event()
+    if len(jobs) == 1:
+        return [jobs[0](stop)]
+    with ThreadPoolExecutor(len(jobs)) as pool:
+        try:
+            futures = [pool.submit(job, stop) for job in jobs]
+            while True:  # with no timeout, a wait cannot be interrupted on Windows
+                done, pending = wait(futures, 0.2, FIRST_EXCEPTION)
+                if not pending or any(future.exception() for future in done):
+                    break
+        finally:
+            stop.set()
+    return [future.result() for future in futures]

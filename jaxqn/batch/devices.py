@@ -1,6 +1,7 @@
 """One queue a device, under `shard_map`. The queues never communicate."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxqn.batch.lanes import make_queue
-from jaxqn.batch.queue import Grid, Share
-from jaxqn.step.machine import Machine
+from jaxqn.batch import lanes
+from jaxqn.batch.grid import Grid, whole_share
+from jaxqn.batch.plan import Plan
+from jaxqn.batch.queue import Queue
 from jaxqn.step.space import gathered
 from jaxqn.step.state import Outcome, Problem
 
@@ -36,10 +38,10 @@ def place(leaf: Any, batched: bool, mesh: Mesh) -> Any:
     return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec(mesh.axis_names) if split else PartitionSpec()))
 
 
-def solve(machine: Machine, grid: Grid, lanes: int | None, progress: bool, mesh: Mesh, problem: Problem) -> Outcome:
-    """Give each device one block of the innermost batch. Rows come back in the grid's order."""
-    batch, others = grid.shape[0], grid.size // grid.shape[0]
-    block = -(-batch // mesh.size)
+def solve(plan: Plan, mesh: Mesh, grid: Grid, problem: Problem, report: Callable[..., None] | None) -> Outcome:
+    """Give each device one block of whole runs of the innermost batch. Rows come back in the grid's order."""
+    batch, device = grid.shape[0], mesh.local_devices[0]
+    block = -(-batch // (mesh.size * plan.chain)) * plan.chain
     local = Grid((block, *grid.shape[1:]), grid.axes)
 
     def pad(leaf: Array, axes: tuple[bool, ...]) -> Array:
@@ -51,13 +53,15 @@ def solve(machine: Machine, grid: Grid, lanes: int | None, progress: bool, mesh:
         return PartitionSpec(*[None] * (sum(axes) - 1), mesh.axis_names) if axes[0] else PartitionSpec()
 
     leaves, tree = jax.tree.flatten(problem)
-    total = grid.size if progress else None
 
     def work(*leaves: Array) -> Outcome:
-        problem = jax.tree.unflatten(tree, leaves)
-        queue = make_queue(machine, local, problem, local.size, lanes, total, mesh.local_devices[0])
-        real = jnp.clip(batch - block * lax.axis_index(mesh.axis_names), 0, block)  # the padding is never solved
-        return queue.run(problem, Share(0, 1, real * others))
+        problem, index = jax.tree.unflatten(tree, leaves), lax.axis_index(mesh.axis_names)
+        pace = lanes.pace(plan, local, problem, local.size // plan.chain, device.platform == "cpu", device)
+        queue = Queue(
+            plan.machine, local, local.size, plan.chain, pace, report and functools.partial(report, device=index)
+        )
+        real = jnp.clip(batch - block * index, 0, block)  # the padding is never solved
+        return queue.run(problem, whole_share(local, real, plan.chain))
 
     specs, leaves = tuple(map(spec, grid.axes)), list(map(pad, leaves, grid.axes))
     if any(AxisType.Explicit in jax.typeof(leaf).sharding.mesh.axis_types for leaf in leaves):

@@ -1,16 +1,24 @@
-"""How many problems to keep in flight, from the backend and the memory that each one takes."""
+"""How many problems to keep in flight, from where the program will run and what each problem takes."""
 
 import math
 from typing import Any
 
 import jax
 
-from jaxqn.batch.queue import Grid, Queue
-from jaxqn.step.machine import Machine
+from jaxqn.batch.grid import Grid
+from jaxqn.batch.passes import Pace
+from jaxqn.batch.plan import Plan
+from jaxqn.programs import jaxprs, kernels
 from jaxqn.step.state import Problem
 
 _CACHE = 2**20  # bytes that the lanes of one CPU core should stay within
-_ACCELERATOR_MEMORY = 4 * 2**30  # assumed where a device does not say
+
+# A data-centre GPU, roughly. The lanes follow the square root of these, so they need not be close.
+_LAUNCHES = 1e-4  # seconds a pass
+_ARITHMETIC = 1e13  # multiply-adds a second
+_BANDWIDTH = 1e12  # bytes a second
+_MEMORY = 4 * 2**30  # assumed where no device says
+_TAIL = 3  # the passes that the last lane runs on for, over a problem's mean
 
 
 def _bytes(tree: Any) -> int:
@@ -26,28 +34,40 @@ def cpu_lanes(own: int, shared: int, state: int, intricate: bool = False) -> int
     return 1 if fit < 4 else min(128, 2 ** int(math.log2(fit)))
 
 
-def accelerator_lanes(lane: int, device: Any) -> int:
-    """Return as many lanes of `lane` bytes as fit in a quarter of the device's memory."""
-    memory = (device.memory_stats() or {}).get("bytes_limit", _ACCELERATOR_MEMORY)
-    return max(1, min(2**16, memory // 4 // lane))
+def accelerator_lanes(jobs: int, lane: int, work: int, memory: int) -> int:
+    """Return the lanes for `jobs` problems that take `lane` bytes, and `work` multiply-adds a pass.
+
+    L lanes take (jobs / L + tail) · (launches + L · one lane's time), in units of a problem's mean passes.
+    That is least at the root below. They may fill a quarter of the memory.
+    """
+    seconds = max(work / _ARITHMETIC, lane / _BANDWIDTH)
+    return max(1, min(round(math.sqrt(jobs * _LAUNCHES / (_TAIL * seconds))), 2**16, memory // 4 // lane))
 
 
-def make_queue(
-    machine: Machine, grid: Grid, problem: Problem, capacity: int, lanes: int | None, total: int | None, device: Any
-) -> Queue:
-    """Describe a queue for a device. `lanes=None` chooses the lanes."""
-    on_cpu = device.platform == "cpu"
+def _memory(device: Any) -> int:
+    device = device or jax.local_devices()[0]
+    return _MEMORY if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit", _MEMORY)
+
+
+def pace(
+    plan: Plan, grid: Grid, problem: Problem, jobs: int, on_cpu: bool, device: Any = None, fused: bool = False
+) -> Pace:
+    """Lay out a queue of at least `jobs` runs. Only a program that we compile ourselves can be `fused`."""
+    machine, one = plan.machine, grid.example(problem)
+    state, shared = jax.eval_shape(machine.blank, one), _bytes(grid.shared(problem))
+    own, lanes = _bytes(one) - shared, plan.lanes
+    objective = jax.make_jaxpr(machine.objective.evaluate)(state.here.x, one.data).jaxpr
+    if not on_cpu:
+        lane = 2 * (own + _bytes(state)) + jaxprs.intermediate_bytes(objective)  # a loop holds its state twice
+        lanes = lanes or accelerator_lanes(jobs, lane, jaxprs.cost(objective), _memory(device))
+        # A GPU reads a loop's predicate on the host, so it is tested only between runs of passes.
+        return Pace(min(lanes, jobs), stride=8)
+    fused &= kernels.AVAILABLE
+    whole = fused and kernels.suits(objective) and kernels.is_small(state)
     if lanes is None:
-        own = jax.eval_shape(grid.own, problem, 0)
-        state = _bytes(jax.eval_shape(lambda problem, own: machine.blank(grid.join(problem, own)), problem, own))
-        if on_cpu:
-            shared = [leaf for leaf, axes in zip(jax.tree.leaves(problem), grid.axes, strict=True) if not any(axes)]
-            lanes = cpu_lanes(_bytes(own), _bytes(shared), state, problem.settings.method.intricate)
-        else:
-            # The gradient may keep every intermediate of the objective, and a loop holds its state twice.
-            values = [var.aval for eqn in machine.objective.jaxpr.eqns for var in eqn.outvars]
-            lanes = accelerator_lanes(
-                2 * (_bytes(own) + state + _bytes([v for v in values if hasattr(v, "dtype")])), device
-            )
-    # A GPU reads a loop's predicate on the host, so it is tested only between runs of passes.
-    return Queue(machine, grid, capacity, min(lanes, capacity), 1 if on_cpu else 8, total)
+        # Lanes share the cost of launching kernels, and of reading shared data. One kernel has only the second.
+        alone = whole and shared <= _CACHE // 4
+        lanes = 1 if alone else cpu_lanes(own, shared, _bytes(state), one.settings.method.intricate and not fused)
+        lanes = -(-jobs // -(-jobs // lanes)) if plan.chain > 1 else lanes  # runs are few and long: fill every wave
+    lanes = min(lanes, jobs)
+    return Pace(lanes, kernel="all" if whole and lanes == 1 else "solver" if fused else None)

@@ -1,34 +1,41 @@
 """A progress bar that counts finished problems, fed from inside compiled code."""
 
-import functools
 import threading
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from tqdm import tqdm
 
+from jaxqn.batch.grid import Share
+
 _TICKS = 100
-_lock = threading.Lock()
-_bars: dict[int, Any] = {}  # by total: the queues of one batch share a bar
 
 
-def _tick(total: int, problems: Any) -> None:
-    with _lock:
-        if total not in _bars:
-            _bars[total] = tqdm(total=total, unit="problem")
-        bar = _bars[total]
-        bar.update(int(problems))
-        if bar.n >= total:
-            _bars.pop(total).close()
+class Bar:
+    """The bar of one compiled batch, which its queues share. Each run of the program gets a new line."""
 
+    def __init__(self, total: int) -> None:
+        self.total, self.lock = total, threading.Lock()
+        self.line: Any = None
+        self.counts: dict[int, int] = {}
 
-def report(before: Array, after: Array, count: Array | int, total: int) -> None:
-    """Advance the bar, in steps of a hundredth, for a queue of `count` that has finished `after`."""
-    step = max(1, total // _TICKS)
+    def _show(self, device: Any, before: Any, after: Any) -> None:
+        with self.lock:
+            if self.line is not None and before == 0 and int(device) in self.counts:  # the last run broke off
+                self.line.close()
+                self.line = None
+            if self.line is None:
+                self.line, self.counts = tqdm(total=self.total, unit="problem"), {}
+            self.counts[int(device)] = int(after)
+            self.line.update(sum(self.counts.values()) - self.line.n)
+            if self.line.n >= self.total:
+                self.line.close()
+                self.line = None
 
-    def shown(finished: Array) -> Array:
-        return jax.numpy.where(finished == count, finished, finished // step * step)
-
-    gained = shown(after) - shown(before)
-    lax.cond(gained > 0, lambda: jax.debug.callback(functools.partial(_tick, total), gained), lambda: None)
+    def report(self, before: Array, after: Array, share: Share, device: Array | int = 0) -> None:
+        """Advance, in steps of a hundredth, for a queue whose count of finished problems has changed."""
+        step = max(1, self.total // _TICKS)
+        before, after = (jnp.where(count == share.size, count, count // step * step) for count in (before, after))
+        lax.cond(after > before, lambda: jax.debug.callback(self._show, device, before, after), lambda: None)

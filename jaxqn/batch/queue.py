@@ -1,7 +1,6 @@
 """A queue of problems on one device. A lane that finishes takes the next problem at once."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,83 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.batch import progress
+from jaxqn.batch.chains import Link
+from jaxqn.batch.grid import Grid, Share
+from jaxqn.batch.passes import Pace, zeros
 from jaxqn.linalg import where
 from jaxqn.step.machine import Machine
 from jaxqn.step.state import Outcome, Problem, State
-from jaxqn.step.status import Status
 
-Fetch = Callable[[Array], list[Array]]  # from a place in the queue to that problem's own inputs
-
-
-@dataclasses.dataclass(frozen=True)
-class Grid:
-    """How a `Problem`'s leaves are batched, by `minimize_batch` and any `jax.vmap` around it.
-
-    `shape` has the innermost batch first. `axes` says for each leaf which of those it varies
-    over. A leaf has those axes in front, outermost first, and so it is never broadcast.
-    """
-
-    shape: tuple[int, ...]
-    axes: tuple[tuple[bool, ...], ...]
-
-    @property
-    def size(self) -> int:
-        """The number of problems."""
-        return math.prod(self.shape)
-
-    def extend(self, size: int, batched: list[bool]) -> "Grid":
-        """Add an outer batch."""
-        axes = self.axes or ((),) * len(batched)
-        return Grid((*self.shape, size), tuple((*old, new) for old, new in zip(axes, batched, strict=True)))
-
-    def own(self, problem: Problem, number: Array) -> list[Array]:
-        """Return one problem's part of each leaf that is batched."""
-        index = jnp.unravel_index(number, self.shape) if len(self.shape) > 1 else (number,)
-        parts = []
-        for leaf, varies in zip(jax.tree.leaves(problem), self.axes, strict=True):
-            for i, axis in reversed(list(zip(index, varies, strict=True))):
-                if axis:
-                    leaf = lax.dynamic_index_in_dim(leaf, i, keepdims=False, allow_negative_indices=False)
-            if any(varies):
-                parts.append(leaf)
-        return parts
-
-    def join(self, problem: Problem, own: list[Array]) -> Problem:
-        """Return one problem: its own parts, with the leaves that all share."""
-        leaves, tree = jax.tree.flatten(problem)
-        supply = iter(own)
-        return jax.tree.unflatten(
-            tree, [next(supply) if any(v) else leaf for leaf, v in zip(leaves, self.axes, strict=True)]
-        )
+Lane = tuple[State, Link | None]
 
 
-class Share(NamedTuple):
-    """The `size` problems that one of several queues solves.
+class Carry(NamedTuple):
+    """A queue at work. It begins as zeros, which are finished states, so the first refill loads every lane."""
 
-    Problems are dealt in rounds, and each round begins at another queue. So a batch that is
-    sorted by difficulty, or cycles through a grid of settings, is shared fairly.
-    """
-
-    queue: Array | int
-    queues: int
-    size: Array | int
-
-    @classmethod
-    def dealt(cls, queue: Array, queues: int, total: int) -> "Share":
-        """Return a queue's share of `total` problems."""
-        rounds, rest = divmod(total, queues)
-        return cls(queue, queues, rounds + ((queue + rounds) % queues < rest).astype(jnp.int32))
-
-    def number(self, job: Any) -> Any:
-        """Return which problem of the batch has a given place in this queue."""
-        return job if self.queues == 1 else job * self.queues + (self.queue + job) % self.queues
-
-
-class _Carry(NamedTuple):
     states: State
-    own: list[Array]
     jobs: Array  # each lane's place in the queue; past its end, the lane is idle
+    links: Link | None
     taken: Array
     finished: Array
     outcomes: Outcome
@@ -93,90 +31,105 @@ class _Carry(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Queue:
-    """The static description of a queue."""
+    """The static description of a queue. A job is a run of `chain` problems."""
 
     machine: Machine
     grid: Grid
     capacity: int  # the most problems it may be given
-    lanes: int
-    passes: int  # between two tests for finished lanes
-    progress: int | None  # the total to show on the bar
+    chain: int
+    pace: Pace
+    report: Callable[[Array, Array, Share], None] | None = None  # told the count of finished problems, before and after
+
+    def empty(self, problem: Problem) -> Carry:
+        """Return the carry before any work."""
+        lanes, zero = () if self.pace.lanes == 1 else (self.pace.lanes,), jnp.zeros((), jnp.int32)
+        state = jax.eval_shape(self.machine.blank, self.grid.example(problem))
+        links = zeros(lanes, jax.eval_shape(Link.first, state)) if self.chain > 1 else None
+        outcomes = zeros((self.capacity,), jax.eval_shape(self.machine.outcome, state))
+        return Carry(zeros(lanes, state), jnp.zeros(lanes, jnp.int32), links, zero, zero, outcomes)
 
     def run(self, problem: Problem, share: Share) -> Outcome:
         """Solve a share of the problems. Row i of the outcome is the i-th of the share."""
+        return self.advance(self.empty(problem), problem, share, None).outcomes
 
-        def fetch(job: Array) -> list[Array]:
-            return self.grid.own(problem, jnp.minimum(share.number(job), self.grid.size - 1))
+    def advance(self, carry: Carry, problem: Problem, share: Share, budget: Array | None) -> Carry:
+        """Work until the share is solved, or a `budget` of passes is spent."""
 
-        return (self._in_turn if self.lanes == 1 else self._abreast)(problem, share, fetch)
+        def more(both: tuple[Carry, Array | None]) -> Array:
+            return (both[0].finished < share.size) & (True if both[1] is None else both[1] > 0)
 
-    def _in_turn(self, problem: Problem, share: Share, fetch: Fetch) -> Outcome:
-        """Solve one problem at a time. With no axis for lanes, products stay matrix-vector."""
-        machine, grid = self.machine, self.grid
+        def turn(both: tuple[Carry, Array | None]) -> tuple[Carry, Array | None]:
+            carry, own = self._refill(both[0], problem, share)
+            (states, links), left = self._work(carry, own, problem, share, both[1])
+            return self._store(carry._replace(states=states, links=links), share), left
 
-        def solve(job: Array, outcomes: Outcome) -> Outcome:
-            new = machine.solve(grid.join(problem, fetch(job)))
-            if self.progress:
-                progress.report(job, job + 1, share.size, self.progress)
-            return jax.tree.map(lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, job, 0), outcomes, new)
+        return self.pace.whole(lambda carry: lax.while_loop(more, turn, (carry, budget))[0])(carry)
 
-        zero = jnp.zeros((), jnp.int32)
-        one = jax.eval_shape(lambda: machine.outcome(machine.blank(grid.join(problem, fetch(zero)))))
-        return lax.fori_loop(zero, jnp.asarray(share.size, jnp.int32), solve, zeros((self.capacity,), one))
+    def _place(self, run: Array, links: Link | None) -> Array:
+        """Return where a lane's problem is among all, if `run` numbers the runs with the innermost batch slowest."""
+        others = self.grid.size // self.grid.shape[0]
+        return run if links is None else (run // others * self.chain + links.member) * others + run % others
 
-    def _abreast(self, problem: Problem, share: Share, fetch: Fetch) -> Outcome:
-        machine, grid, shape = self.machine, self.grid, (self.lanes,)
+    def _refill(self, carry: Carry, problem: Problem, share: Share) -> tuple[Carry, list[Array]]:
+        machine, grid, over, links = self.machine, self.grid, self.pace.over, carry.links
+        done = ~carry.states.running
+        free = done if links is None else done & ~links.continues
+        before = jnp.cumsum(free, dtype=jnp.int32) - 1 if free.ndim else 0
+        jobs = where(free, carry.taken + before, carry.jobs)
+        numbers = jnp.minimum(self._place(share.run(jobs), links), grid.size - 1)
+        own = over(lambda number: grid.own(problem, number))(numbers)
 
-        def is_done(states: State) -> Array:
-            return states.status != int(Status.RUNNING)
+        def load(state: State, link: Link | None, own: list[Array], now: Array) -> State:
+            one = grid.join(problem, own)
+            return machine.load(state, one if link is None else link.posed(one), now)
 
-        def refill(carry: _Carry) -> _Carry:
-            free = is_done(carry.states)
-            places = carry.taken + jnp.cumsum(free, dtype=jnp.int32) - 1
-            jobs = where(free, places, carry.jobs)
-            own = jax.vmap(fetch)(jobs)
-            load = jax.vmap(lambda state, own, now: machine.load(state, grid.join(problem, own), now))
-            states = load(carry.states, own, free & (jobs < share.size))
-            return carry._replace(states=states, own=own, jobs=jobs, taken=carry.taken + _count(free))
+        states = self.pace.solver(over(load))(carry.states, links, own, done & (jobs < share.jobs))
+        return carry._replace(states=states, jobs=jobs, taken=carry.taken + _count(free)), own
 
-        def work(carry: _Carry) -> _Carry:
-            step = jax.vmap(lambda state, own: machine.step(state, grid.join(problem, own)))
-            live = carry.jobs < share.size
-            # Refilling has a cost of its own, so a wide queue waits for a few lanes to finish.
-            enough = jnp.minimum(max(1, self.lanes // 16), _count(live))
-            enough = where(carry.taken < share.size, enough, enough if self.progress else _count(live))
+    def _work(
+        self, carry: Carry, own: list[Array], problem: Problem, share: Share, budget: Array | None
+    ) -> tuple[Lane, Array | None]:
+        machine, grid, pace = self.machine, self.grid, self.pace
 
-            def some_passes(states: State) -> State:
-                if self.passes == 1:
-                    return step(states, carry.own)
-                return lax.fori_loop(0, self.passes, lambda _, states: step(states, carry.own), states)
+        def absorb(lane: Lane, own: list[Array], there: Any) -> Lane:
+            (state, link), one = lane, grid.join(problem, own)
+            return (
+                (machine.absorb(state, one, there), None) if link is None else link.absorb(machine, state, one, there)
+            )
 
-            states = lax.while_loop(lambda states: _count(live & is_done(states)) < enough, some_passes, carry.states)
-            return carry._replace(states=states)
+        def step(lanes: Lane) -> Lane:
+            there = pace.over(lambda state, own: machine.evaluate(state, grid.join(problem, own)))(lanes[0], own)
+            return pace.solver(pace.over(absorb))(lanes, own, there)
 
-        def store(carry: _Carry) -> _Carry:
-            done = is_done(carry.states) & (carry.jobs < share.size)
-            rows, new = where(done, carry.jobs, self.capacity), jax.vmap(machine.outcome)(carry.states)
-            outcomes = jax.tree.map(lambda all_, one: all_.at[rows].set(one, mode="drop"), carry.outcomes, new)
-            finished = carry.finished + _count(done)
-            if self.progress:
-                progress.report(carry.finished, finished, share.size, self.progress)
-            return carry._replace(finished=finished, outcomes=outcomes)
+        # Refilling has a cost of its own, so a wide queue waits for a few lanes to finish.
+        live = carry.jobs < share.jobs
+        enough = jnp.minimum(max(1, pace.lanes // 16), _count(live))
+        if self.chain == 1 and self.report is None:
+            enough = where(carry.taken < share.jobs, enough, _count(live))
+        return pace.repeat(
+            step, lambda lanes: _count(live & ~lanes[0].running) < enough, (carry.states, carry.links), budget
+        )
 
-        zero = jnp.zeros((), jnp.int32)
-        own = jax.eval_shape(fetch, zero)
-        state = jax.eval_shape(lambda own: machine.blank(grid.join(problem, own)), own)
-        # Zeros are a finished state, so the first refill loads every lane.
-        outcomes = zeros((self.capacity,), jax.eval_shape(machine.outcome, state))
-        start = _Carry(zeros(shape, state), zeros(shape, own), jnp.zeros(shape, jnp.int32), zero, zero, outcomes)
-        end = lax.while_loop(lambda c: c.finished < share.size, lambda c: store(work(refill(c))), start)
-        return end.outcomes
+    def _store(self, carry: Carry, share: Share) -> Carry:
+        over, links = self.pace.over, carry.links
+        done, rows = ~carry.states.running & (carry.jobs < share.jobs), self._place(carry.jobs, links)
+        new = over(self.machine.outcome)(carry.states)
+        if links is not None:
+            inner = self._place(share.run(carry.jobs), links) // (self.grid.size // self.grid.shape[0])
+            last = (links.member == self.chain - 1) | (inner == share.batch - 1)
+            new = over(Link.counted)(links, new)
+            links, done = self.pace.solver(over(Link.after))(links, carry.states, done, last)
+
+        def put(all_: Array, one: Array) -> Array:
+            if self.pace.lanes == 1:  # an unfinished solve writes its row again
+                return lax.dynamic_update_index_in_dim(all_, one, rows, 0, allow_negative_indices=False)
+            return all_.at[where(done, rows, self.capacity)].set(one, mode="drop")
+
+        finished = carry.finished + _count(done)
+        if self.report is not None:
+            self.report(carry.finished, finished, share)
+        return carry._replace(links=links, finished=finished, outcomes=jax.tree.map(put, carry.outcomes, new))
 
 
 def _count(mask: Array) -> Array:
     return jnp.sum(mask, dtype=jnp.int32)
-
-
-def zeros(leading: tuple[int, ...], shapes: Any) -> Any:
-    """Return a tree of zeros, with leading axes added to the given shapes."""
-    return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), shapes)

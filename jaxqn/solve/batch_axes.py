@@ -4,8 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxqn.solve.layout import is_number
+from jaxqn.solve.layout import as_array, is_number
 
 
 def _name(path: tuple[Any, ...]) -> str:
@@ -42,17 +43,17 @@ def to_front(inputs: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...], li
     leaves, batched, sizes = [], [], {}
     for (path, leaf), axis in zip(paths, axes, strict=True):
         if is_number(leaf):
-            leaf = jnp.asarray(leaf)
             batched.append(axis is not None)
             if axis is not None:
                 if isinstance(axis, bool) or not isinstance(axis, int):
                     raise ValueError(f"in_axes must hold integers or None, not {axis!r}")
-                if not -jnp.ndim(leaf) <= axis < jnp.ndim(leaf):
+                if not -np.ndim(leaf) <= axis < np.ndim(leaf):
                     raise ValueError(
-                        f"{_name(path)} has shape {jnp.shape(leaf)}, so it has no batch axis {axis}. "
+                        f"{_name(path)} has shape {np.shape(leaf)}, so it has no batch axis {axis}. "
                         "To share it between the problems, give it None in in_axes"
                     )
-                leaf = jnp.moveaxis(leaf, axis, 0) if axis else leaf
+                leaf = as_array(leaf)
+                leaf = (jnp if isinstance(leaf, jax.Array) else np).moveaxis(leaf, axis, 0) if axis else leaf
                 sizes[_name(path)] = len(leaf)
         leaves.append(leaf)
     if not sizes:

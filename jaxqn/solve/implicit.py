@@ -1,6 +1,7 @@
 """Derivatives of a minimizer by the implicit function theorem: ∇²f·dx = -∂(∇f)/∂θ·dθ."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.scipy.sparse.linalg import cg
 
-from jaxqn.linalg import tiny
+from jaxqn.batch.grid import Grid
+from jaxqn.linalg.conjugate import solve_symmetric
+from jaxqn.programs.cache import cached
 from jaxqn.solve.objective import Objective
 from jaxqn.step.state import Outcome, Problem
 
@@ -22,37 +24,56 @@ def _zero(like: Array) -> Any:
     return np.zeros(like.shape, jax.dtypes.float0)
 
 
-def _solve(hessian: Callable[[Array], Array], b: Array, model: Callable[[Array], Array] | None, eps: float) -> Array:
-    """Solve by conjugate gradients. Both sides are scaled first, since squares may leave the range."""
+def _hessian(objective: Objective, x: Array, problem: Problem) -> Callable[[Array], Array]:
+    def gradient(x: Array) -> Array:
+        return objective.evaluate(x, problem.data).g
 
-    def solver(hessian: Callable[[Array], Array], b: Array) -> Array:
-        size = jnp.maximum(jnp.max(jnp.abs(b)), tiny(b))
-        x, _ = cg(hessian, b / size, tol=eps**0.75, maxiter=max(100, 10 * len(b)), M=model)
-        return x * size
-
-    return lax.custom_linear_solve(hessian, b, solver, symmetric=True)
+    if not objective.reverse_only:
+        return jax.linearize(gradient, x)[1]
+    pull = jax.vjp(gradient, x)[1]  # the Hessian is symmetric
+    return lambda v: pull(v)[0]
 
 
-def tangent(objective: Objective, problem: Problem, changes: Sequence[Any], outcome: Outcome) -> Outcome:
-    """Return how an outcome changes with the data. `x`, `fun` and `aux` do; the rest is taken as constant."""
-    layout, unchanged = objective.layout, jax.tree.map(_zero, outcome)
-    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-    moving = [i for i in moving if jnp.issubdtype(problem.data[i].dtype, jnp.inexact)]
-    if not moving:
-        return unchanged
-    theta, dtheta = [problem.data[i] for i in moving], [changes[i] for i in moving]
+def _change(objective: Objective, problem: Problem, outcome: Outcome, changes: dict[int, Array]) -> tuple[Any, ...]:
+    """Return how one problem's x, fun and aux change. `changes` is by place among the problem's leaves."""
+    space, (leaves, tree) = objective.space, jax.tree.flatten(problem)
+    x, theta = space.flatten(outcome.x), {i: leaves[i] for i in changes}
 
-    def data(theta: list[Array]) -> list[Array]:
-        replaced = dict(zip(moving, theta, strict=True))
-        return [replaced.get(i, leaf) for i, leaf in enumerate(problem.data)]
+    def changed(theta: dict[int, Array]) -> Problem:
+        return tree.unflatten([theta.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-    x = layout.flatten(outcome.x)
-    push = jax.jvp(lambda theta: objective.evaluate(x, data(theta)), (theta,), (dtheta,))[1]
-    hessian = jax.linearize(lambda x: objective.evaluate(x, problem.data).g, x)[1]
+    push = jax.jvp(lambda theta: objective.evaluate(x, changed(theta).data), (theta,), (changes,))[1]
     method, model = lax.stop_gradient((problem.settings.method, outcome.model))
-    dx = layout.unflatten(
-        _solve(hessian, -push.g, (lambda v: method.apply(model, v)) if method.definite else None, layout.eps)
-    )
-    aux = jax.jvp(lambda x, theta: objective(x, data(theta))[1], (list(outcome.x), theta), (dx, dtheta))[1]
+    guess = functools.partial(method.apply, model) if method.definite else None
+    dx = solve_symmetric(_hessian(objective, x, problem), -push.g, guess, space.eps)
+    aux = jax.jvp(lambda x, theta: objective.evaluate(x, changed(theta).data).aux, (x, theta), (dx, changes))[1]
     # The gradient is zero at a minimizer, so the value's derivative needs no linear solve.
-    return unchanged._replace(x=dx, fun=push.f.astype(outcome.fun.dtype), aux=aux)
+    return space.unflatten(dx), push.f.astype(outcome.fun.dtype), aux
+
+
+def _changes(objective: Objective, grid: Grid, problem: Problem, outcome: Outcome, changes: dict[int, Array]) -> Any:
+    one = functools.partial(_change, objective)
+    if not grid.shape:
+        return one(problem, outcome, changes)
+    axes = [0 if varies else None for (varies,) in grid.axes]
+    leaves, tree = jax.tree.flatten(problem)
+    each = jax.vmap(lambda leaves, *rest: one(tree.unflatten(leaves), *rest), (axes, 0, {i: axes[i] for i in changes}))
+    return each(leaves, outcome, changes)
+
+
+def tangent(objective: Objective, grid: Grid, problem: Problem, tangents: Problem, outcome: Outcome) -> Outcome:
+    """Return how an outcome changes with the data. `x`, `fun` and `aux` do; the rest is taken as constant."""
+    unchanged = jax.tree.map(_zero, outcome)
+    changes = {
+        i: change
+        for i, (path, change) in enumerate(jax.tree.leaves_with_path(tangents))
+        if path[0].name == "data" and not isinstance(change, SymbolicZero) and jnp.issubdtype(change.dtype, jnp.inexact)
+    }
+    if not changes:
+        return unchanged
+    key = _changes, objective, objective.program.rules, grid
+    function = cached(
+        key, lambda: jax.jit(functools.partial(_changes, objective, grid)), lambda _: objective.program.lasting
+    )
+    x, fun, aux = function(problem, outcome, changes)
+    return unchanged._replace(x=x, fun=fun, aux=aux)

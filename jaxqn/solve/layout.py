@@ -21,7 +21,7 @@ def is_number(leaf: Any) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Fixed:
-    """A value in a cache's key: compared by value if it can be hashed, and else by identity."""
+    """A value in a pytree's structure: compared by value if it can be hashed, and else by identity."""
 
     value: Any = dataclasses.field(compare=False)
     key: Any
@@ -59,6 +59,14 @@ def split(tree: PyTree) -> tuple[list[Any], Skeleton]:
     return [leaf for leaf in leaves if is_number(leaf)], Skeleton(treedef, fixed)
 
 
+def as_array(number: Any, dtype: Any = None) -> Any:
+    """Return a number as an array of a dtype that JAX has. What is on the host stays there, which compiles nothing."""
+    if isinstance(number, jax.Array):
+        return number if dtype is None or number.dtype == dtype else number.astype(dtype)
+    with np.errstate(over="ignore"):
+        return np.asarray(number, jax.dtypes.canonicalize_dtype(jax.typeof(number).dtype if dtype is None else dtype))
+
+
 def _plain_list(x: Any) -> bool:
     return isinstance(x, list) and all(
         isinstance(item, int | float | complex | np.number) or _plain_list(item) for item in x
@@ -82,7 +90,7 @@ def as_parameters(x0: PyTree) -> PyTree:
         if not is_number(leaf):
             return leaf
         dtype = jnp.result_type(leaf)
-        return jnp.asarray(leaf, dtype if jnp.issubdtype(dtype, jnp.inexact) else float)
+        return as_array(leaf, dtype if jnp.issubdtype(dtype, jnp.inexact) else jnp.result_type(float))
 
     return jax.tree.map(convert, x0)
 

@@ -4,29 +4,38 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 
 from jaxqn import _settings as check
 from jaxqn._settings import PyTree, Real
-from jaxqn.batch import cores as threads
 from jaxqn.batch.devices import as_mesh, place
-from jaxqn.batch.queue import Grid
+from jaxqn.batch.plan import Plan
 from jaxqn.methods.base import Method
 from jaxqn.searches.base import LineSearch
-from jaxqn.solve.batch_axes import to_front
-from jaxqn.solve.layout import Layout, as_parameters, split
-from jaxqn.solve.objective import trace
-from jaxqn.solve.options import check_options, curvature, warm_model
+from jaxqn.solve.options import check_options
+from jaxqn.solve.posing import Batch, Posed, pose
 from jaxqn.solve.result import Result, make_result
-from jaxqn.solve.transformable import Plan, solve_many, solve_one
-from jaxqn.step.machine import Machine
-from jaxqn.step.state import Problem
+from jaxqn.solve.transformable import solve
 
 
 def _as_tuple(args: Any) -> tuple[Any, ...]:
     """Take anything but a plain tuple as a single argument, as SciPy does."""
     return args if type(args) is tuple else (args,)
+
+
+def _solve(
+    posed: Posed, lanes: int | None = None, chain: int = 1, mesh: Mesh | None = None, progress: bool = False
+) -> Result:
+    layout, machine, source, grid, problem = posed
+    if mesh is not None:
+        leaves, tree = jax.tree.flatten(problem)
+        problem = tree.unflatten([place(leaf, v, mesh) for leaf, (v,) in zip(leaves, grid.axes, strict=True)])
+    outcome = solve(Plan(machine, lanes, max(1, min(chain, grid.size)), mesh, progress), source, grid, problem)
+    watched = jax.config.jax_debug_nans and not isinstance(outcome.fun, jax.core.Tracer)
+    if watched and any(np.isnan(leaf).any() for leaf in jax.device_get([outcome.fun, *outcome.jac])):
+        raise FloatingPointError("jax.debug_nans: the objective or its gradient is NaN at a start")
+    return make_result(layout, problem.settings.method, outcome, spread=bool(grid.shape))
 
 
 def minimize(
@@ -66,20 +75,7 @@ def minimize(
         (True, [3.0, 3.0])
     """
     options = check_options(method, line_search, gtol, maxiter, has_aux, history)
-    leaves, skeleton = split(as_parameters(x0))
-    layout = Layout.of(skeleton, leaves)
-    warm = curvature(warm_start, layout)
-    settings = options.settings(layout, warm)
-    objective, data = trace(fun, layout, _as_tuple(args), has_aux)
-    problem = Problem(leaves, data, settings, warm_model(warm, settings.method))
-    outcome = solve_one(Plan(Machine(objective, options.history, keep_model=True)), problem)
-    return make_result(layout, settings.method, outcome)
-
-
-def _one_of(leaf: Any, batched: bool) -> Any:
-    """Describe one problem's part of a leaf."""
-    leaf = jnp.asarray(leaf)
-    return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype, weak_type=jax.typeof(leaf).weak_type) if batched else leaf
+    return _solve(pose(fun, x0, _as_tuple(args), options, warm_start))
 
 
 def minimize_batch(
@@ -99,6 +95,7 @@ def minimize_batch(
     history: bool = False,
     warm_start: Result | None = None,
     keep_hess_inv: bool = False,
+    chain: int | None = None,
 ) -> Result:
     """Solve many problems in one call. Every field of the result has a leading axis, in input order.
 
@@ -117,6 +114,8 @@ def minimize_batch(
         progress: Show a bar that counts finished problems.
         warm_start: One earlier result for all problems, or a batch with one for each.
         keep_hess_inv: Keep each problem's model, which usually outweighs the rest of the result.
+        chain: The batch is consecutive runs of this many related problems, such as falling penalties.
+            Each starts from the solution and the curvature that the one before it found.
 
     Example:
         >>> import jax.numpy as jnp, jaxqn
@@ -128,33 +127,6 @@ def minimize_batch(
     options = check_options(method, line_search, gtol, maxiter, has_aux, history)
     lanes = None if lanes is None else check.whole("lanes", lanes, 1)
     mesh, progress = as_mesh(devices), check.flag("progress", progress)
-    (x0, *rest), batched, size = to_front((as_parameters(x0), *_as_tuple(args)), in_axes)
-
-    leaves, skeleton = split(x0)
-    x_batched, data_batched = batched[: len(leaves)], batched[len(leaves) :]
-    layout = Layout.of(skeleton, list(map(_one_of, leaves, x_batched)))
-    warm = curvature(warm_start, layout)
-    settings = options.settings(layout, warm)
-
-    numbers = split((fun, tuple(rest)))[0]
-    shapes = list(map(_one_of, numbers, [False] * (len(numbers) - len(data_batched)) + data_batched))
-    objective, data = trace(fun, layout, tuple(rest), has_aux, shapes)
-    problem = Problem(leaves, data, settings, warm_model(warm, settings.method, (size,)))
-    varies = [
-        *x_batched,
-        *[False] * (len(data) - len(data_batched)),
-        *data_batched,
-        *[False] * len(jax.tree.leaves(settings)),
-        *[warm is not None and warm.marker.ndim > 0] * len(jax.tree.leaves(problem.model)),
-    ]
-
-    machine = Machine(objective, options.history, check.flag("keep_hess_inv", keep_hess_inv))
-    grid = Grid((), ()).extend(size, varies)
-    if mesh is None and size > 0 and threads.available(problem):
-        outcome = threads.solve(machine, grid, lanes, progress, problem)
-    else:
-        if mesh is not None:
-            flat, tree = jax.tree.flatten(problem)
-            problem = jax.tree.unflatten(tree, [place(leaf, v, mesh) for leaf, v in zip(flat, varies, strict=True)])
-        outcome = solve_many(Plan(machine, lanes, mesh, progress), grid, problem)
-    return make_result(layout, settings.method, outcome, spread=True)
+    chain = 1 if chain is None else check.whole("chain", chain, 1)
+    batch = Batch(in_axes, chain, check.flag("keep_hess_inv", keep_hess_inv))
+    return _solve(pose(fun, x0, _as_tuple(args), options, warm_start, batch), lanes, chain, mesh, progress)

@@ -1,61 +1,106 @@
-"""A user's objective, traced once, with everything it reads made an explicit input.
+"""A user's objective, traced afresh at every call, with everything that it reads made an input.
 
-That includes what it closes over, which is how derivatives and `jax.vmap` reach those values.
+That is how a change to its data is never missed, and how derivatives and `jax.vmap` reach what it closes over.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._settings import PyTree
-from jaxqn.solve.layout import Fixed, Layout, Skeleton, split
-from jaxqn.solve.reads import outside_numbers
+from jaxqn.programs import jaxprs
+from jaxqn.programs.cache import cached
+from jaxqn.programs.capture import Program, capture
+from jaxqn.solve.layout import Layout, Skeleton, as_array, split
 from jaxqn.step.line import Point
+from jaxqn.step.space import Space
 
-# JAX caches a trace for as long as its function lives, so the latest functions are kept alive here.
-_recent: dict[Any, Callable[..., Any]] = {}
-_REMEMBERED = 64
+_FOREIGN = {"pure_callback", "io_callback", "debug_callback", "ffi_call", "buffer_callback"}
 
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """A traced objective. Equal ones share their compiled solvers."""
+    """A traced objective. Equal ones share their compiled solvers.
 
-    jaxpr: Any  # from the closed-over values, the parameters and the arguments, to the value and the aux
-    closed: int  # how many closed-over values there are
-    layout: Layout
+    The program maps the flat point and the arguments to the value, the gradient if that is `"given"`, and the aux.
+    """
+
+    program: Program
+    space: Space
     aux: Any  # the structure of the aux
-
-    def __call__(self, x: Sequence[Array], data: Sequence[Array]) -> tuple[Array, PyTree]:
-        """Return the value and the aux, for the parameters' leaves and the data from `trace`."""
-        inputs, constants = [*data[: self.closed], *x, *data[self.closed :]], len(self.jaxpr.constvars)
-        value, *aux = jax.core.eval_jaxpr(self.jaxpr, inputs[:constants], *inputs[constants:])
-        return value, self.aux.unflatten(aux)
+    gradient: str  # "given", or the mode to derive it in
+    skipped: int = 0  # leading entries of the data that are not this program's
 
     @property
     def dtype(self) -> Any:
         """The dtype of the value."""
-        return self.jaxpr.outvars[0].aval.dtype
+        return self.program.out_types[0].dtype
+
+    @functools.cached_property
+    def primitives(self) -> set[str]:
+        """The names of the operations that it holds."""
+        return {eqn.primitive.name for eqn in jaxprs.equations(self.program)}
+
+    @functools.cached_property
+    def cost(self) -> int:
+        """The work of running its program, in multiply-adds."""
+        return jaxprs.cost(self.program)
 
     @property
-    def space(self) -> Layout:
-        """The variables."""
-        return self.layout
+    def foreign(self) -> bool:
+        """Whether it calls code that XLA does not compile."""
+        return bool(self.primitives & _FOREIGN)
+
+    @property
+    def plain(self) -> bool:
+        """Whether its `cost` can be believed."""
+        return not self.foreign and "while" not in self.primitives
+
+    @property
+    def reverse_only(self) -> bool:
+        """Whether JAX may be unable to differentiate it forward."""
+        return "custom_vjp_call" in self.primitives
+
+    def outputs(self, x: Array, data: Sequence[Array]) -> tuple[Array, Array, list[Array]]:
+        """Return the value, the flat gradient and the aux's leaves."""
+        data, constants = data[self.skipped :], self.program.constants
+
+        def run(x: Array) -> tuple[Array, list[Array]]:
+            value, *rest = self.program(data[:constants], [x, *data[constants:]])
+            return value, rest
+
+        if self.gradient == "given":
+            value, (g, *aux) = run(x)
+        else:
+            (value, aux), g = jax.value_and_grad(run, has_aux=True)(x)
+        return value, g, aux
 
     def evaluate(self, x: Array, data: Sequence[Array]) -> Point:
         """Return the value, the gradient and the aux at a flat point."""
-        (value, aux), gradient = jax.value_and_grad(self, has_aux=True)(self.layout.unflatten(x), data)
-        return Point.at(self.layout, x, value, self.layout.flatten(gradient, gradient=True), aux)
+        value, g, aux = self.outputs(x, data)
+        return Point.at(self.space, x, jnp.asarray(value), g, self.aux.unflatten(map(jnp.asarray, aux)))
 
     def unevaluated(self, x: Array) -> Point:
         """Return a point of the right types that holds nothing but x."""
-        aux = [jnp.zeros(var.aval.shape, var.aval.dtype) for var in self.jaxpr.outvars[1:]]
-        return Point.at(self.layout, x, jnp.zeros((), self.dtype), jnp.zeros_like(x), self.aux.unflatten(aux))
+        types = self.program.out_types
+        aux = [jnp.zeros(leaf.shape, leaf.dtype) for leaf in types[len(types) - self.aux.num_leaves :]]
+        return Point.at(self.space, x, jnp.zeros((), self.dtype), jnp.zeros_like(x), self.aux.unflatten(aux))
+
+
+class Traced(NamedTuple):
+    """An objective with its gradient worked out, the same as the user wrote it, and the data that both run on.
+
+    Only the `source` has custom derivatives, and so only it may be differentiated again.
+    """
+
+    objective: Objective
+    source: Objective
+    data: list[Any]
 
 
 def check_value(value: Any) -> Array:
@@ -78,44 +123,42 @@ def check_value(value: Any) -> Array:
     return value
 
 
-def _on_numbers(parameters: Skeleton, rest: Skeleton, has_aux: bool) -> Callable[..., Any]:
-    def objective(x: list[Array], numbers: list[Array]) -> tuple[Array, PyTree]:
-        fun, args = rest.fill(numbers)
-        out = fun(parameters.fill(x), *args)
-        if has_aux and not (isinstance(out, tuple | list) and len(out) == 2):
-            raise TypeError("with has_aux=True the objective must return a pair, (value, aux)")
-        value, aux = out if has_aux else (out, None)
-        return check_value(value), aux
+def _call(layout: Layout, rest: Skeleton, has_aux: bool, x: Array, numbers: list[Array]) -> tuple[Array, PyTree]:
+    fun, args = rest.fill(numbers)
+    out = fun(layout.skeleton.fill(layout.unflatten(x)), *args)
+    if has_aux and not (isinstance(out, tuple | list) and len(out) == 2):
+        raise TypeError("with has_aux=True the objective must return a pair, (value, aux)")
+    value, aux = out if has_aux else (out, None)
+    return check_value(value), aux
 
-    return objective
+
+def _derived(source: Objective, x: Any, data: list[Any]) -> tuple[Objective, list[Any]]:
+    """Trace the gradient too. It is what the solver runs, so its key covers every custom first derivative."""
+    program, constants, _ = capture(source.outputs, x, data, final=True)
+    return Objective(program, source.space, source.aux, "given"), constants
 
 
 def trace(
-    fun: Callable[..., Any], layout: Layout, args: tuple[Any, ...], has_aux: bool, shapes: Sequence[Any] | None = None
-) -> tuple[Objective, list[Array]]:
-    """Trace `fun(x, *args)`, and return it with its data, whose last entries are the numbers in `args`.
-
-    If those are batched, `shapes` describes the numbers in `(fun, args)` for one problem.
-    """
+    fun: Callable[..., Any], layout: Layout, args: tuple[Any, ...], has_aux: bool, batched: Sequence[bool] = ()
+) -> Traced:
+    """Trace `fun(x, *args)`. The numbers in `args` end the data, and `batched` says which have a batch axis."""
     if not callable(fun):
         raise TypeError(f"the objective must be a function, not {type(fun).__name__}")
     numbers, rest = split((fun, args))
-    numbers = [jnp.asarray(number) for number in numbers]
-    x = [
-        jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
-        for shape, dtype, sharding in zip(layout.shapes, layout.dtypes, layout.shardings, strict=True)
-    ]
-    read = tuple(outside_numbers(fun))
-    key = (layout.skeleton, rest, has_aux, tuple(map(Fixed.of, read)))
-    function = _recent.pop(key, None) or _on_numbers(layout.skeleton, rest, has_aux)
-    inputs = numbers if shapes is None else list(shapes)
-    closed, out = jax.make_jaxpr(function, return_shape=True)(x, inputs)
-    jaxpr, values = closed.jaxpr, [jnp.asarray(value) for value in closed.consts]
-    if any(isinstance(value, jax.core.Tracer) for value in (*closed.consts, *read)):
-        # Caching tracers would leak them, and from JAX 0.12 a jaxpr holds its constants: make them inputs.
-        jaxpr = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, jaxpr))(values, *x, *inputs).jaxpr
-    else:
-        _recent[key] = function
-        for oldest in list(_recent)[:-_REMEMBERED]:
-            _recent.pop(oldest, None)
-    return Objective(jaxpr, len(values), layout, jax.tree.structure(out[1])), [*values, *numbers]
+    batched = [False] * (len(numbers) - len(batched)) + list(batched)
+    inputs = [one_of(number) if each else number for number, each in zip(numbers, batched, strict=True)]
+    x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    program, constants, out = capture(functools.partial(_call, layout, rest, has_aux), x, inputs)
+    source = Objective(program, layout.space, out.children()[-1], "reverse")
+    objective, extra = cached(
+        (_derived, source, program.rules),
+        lambda: _derived(source, x, [*constants, *inputs]),
+        keep=lambda made: program.lasting and not made[1],
+    )
+    data = list(map(as_array, (*extra, *constants, *numbers)))
+    return Traced(objective, dataclasses.replace(source, skipped=len(extra)), data)
+
+
+def one_of(leaf: Any) -> jax.ShapeDtypeStruct:
+    """Describe one problem's part of a batched leaf."""
+    return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype, weak_type=jax.typeof(leaf).weak_type)

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxqn import _settings as check
@@ -13,9 +12,10 @@ from jaxqn.methods.base import Method, Model
 from jaxqn.methods.registry import check_method, resolve
 from jaxqn.searches.base import LineSearch
 from jaxqn.searches.registry import check_search, resolve_search
-from jaxqn.solve.layout import Layout
+from jaxqn.solve.layout import Layout, as_array
 from jaxqn.solve.result import InverseHessian, Result
-from jaxqn.step.state import Settings
+from jaxqn.step.machine import Machine
+from jaxqn.step.state import Objective, Settings
 
 _MOST_ITERATIONS = 2**31 - 1
 LONGEST_HISTORY = 10**7
@@ -37,11 +37,17 @@ class Options:
         method = self.method
         if warm is not None and isinstance(method, str) and method == "auto":
             first = (0,) * warm.marker.ndim
-            method = jax.tree.map(lambda leaf: leaf[first], warm.method)
+            method = jax.tree.map(lambda leaf: leaf[first], warm.method) if first else warm.method
         method = resolve(method, layout.size, layout.dtype)
         gtol: Any = self.gtol
         method, search, gtol = check.narrowed((method, resolve_search(self.search), gtol), layout.dtype)
         return Settings(method, search, gtol, check.narrowed(self.maxiter, np.int32))
+
+    def machine(self, objective: Objective, keep_model: bool = True) -> Machine:
+        """Return the machine for an objective."""
+        return Machine(
+            objective, self.history, keep_model, quiet=self.history is not None and jax.config.jax_debug_nans
+        )
 
 
 def check_options(
@@ -82,7 +88,7 @@ def curvature(warm_start: Result | None, layout: Layout) -> InverseHessian | Non
     return warm_start.hess_inv
 
 
-def warm_model(warm: InverseHessian | None, method: Method, batch: tuple[int, ...] = ()) -> Model:
+def warm_model(warm: InverseHessian | None, method: Method, batch: tuple[int, ...], chain: int) -> Model:
     """Return the model to start from, if `method` can use it."""
     if warm is None:
         return None
@@ -90,6 +96,8 @@ def warm_model(warm: InverseHessian | None, method: Method, batch: tuple[int, ..
         raise ValueError(
             "warm_start holds the model of a different method; leave method='auto' to continue with that one"
         )
+    if batch and chain > 1 and warm.marker.shape == (-(-batch[0] // chain),):  # one for each run
+        return jax.tree.map(lambda leaf: leaf[np.arange(batch[0]) // chain], warm.model)
     if warm.marker.shape not in ((), batch):
         raise ValueError(f"warm_start holds a batch of shape {warm.marker.shape}, but this solve has shape {batch}")
-    return jax.tree.map(jnp.asarray, warm.model)
+    return jax.tree.map(as_array, warm.model)

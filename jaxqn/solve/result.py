@@ -145,10 +145,16 @@ def make_result(layout: Layout, method: Method, outcome: Outcome, spread: bool =
     """Put an outcome back into the user's pytrees. `spread` gives a batch's one method the batch's axis."""
     hess_inv = None
     if outcome.model is not None:
-        batch = outcome.status.shape
-        if spread:
-            method = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, batch + jnp.shape(leaf)), method)
-        hess_inv = InverseHessian(jax.tree.map(jnp.asarray, method), outcome.model, outcome.nit, layout)
+
+        def copied(leaf: Any) -> Array:
+            shape = (outcome.status.shape if spread else ()) + leaf.shape
+            return (
+                jnp.broadcast_to(leaf, shape)
+                if isinstance(leaf, jax.Array)
+                else jax.device_put(np.broadcast_to(leaf, shape))
+            )
+
+        hess_inv = InverseHessian(jax.tree.map(copied, method), outcome.model, outcome.nit, layout)
     x, jac = layout.skeleton.fill(outcome.x), layout.skeleton.fill(outcome.jac)
     return Result(
         x, outcome.fun, jac, outcome.nit, outcome.nfev, outcome.status, hess_inv, outcome.aux, outcome.history

@@ -11,10 +11,12 @@ from jax import Array
 from jaxqn._settings import PyTree, Real, cast, record, static
 from jaxqn.linalg import select
 from jaxqn.methods.base import Method
+from jaxqn.programs.cache import jitted
 from jaxqn.searches.base import LineSearch
-from jaxqn.solve.layout import Layout, as_parameters, split
+from jaxqn.solve.layout import Layout
 from jaxqn.solve.objective import trace
-from jaxqn.solve.options import Options, check_options, curvature, warm_model
+from jaxqn.solve.options import Options, check_options
+from jaxqn.solve.posing import pose
 from jaxqn.solve.result import Result, make_result
 from jaxqn.step.machine import Machine, outcome
 from jaxqn.step.state import Outcome, Problem, State
@@ -36,14 +38,10 @@ class SolverState:
         return self.inner.status != int(Status.RUNNING)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _step(machine: Machine, state: State, problem: Problem) -> State:
     new = machine.step(state, problem)
     # A finished solve learns nothing, so its model needs no selecting, which would copy it at every step.
     return select(state.running, new, state._replace(model=new.model))
-
-
-_blank = jax.jit(Machine.blank, static_argnums=0)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -63,30 +61,22 @@ class Solver:
 
     def init(self, x0: PyTree, *args: Any, warm_start: Result | None = None) -> SolverState:
         """Evaluate the objective at `x0`, and return the first state."""
-        leaves, skeleton = split(as_parameters(x0))
-        layout = Layout.of(skeleton, leaves)
-        warm = curvature(warm_start, layout)
-        settings = self._options.settings(layout, warm)
-        machine, data = self._machine(layout, args)
-        problem = Problem(leaves, data, settings, warm_model(warm, settings.method))
-        blank = _blank(machine, problem)
-        inner = _step(machine, blank, problem._replace(x0=(), model=None if warm is None else ()))
-        return SolverState(inner, cast(settings.method, layout.dtype), layout, machine.objective.dtype)
+        layout, machine, _, _, problem = pose(self._fun, x0, args, self._options, warm_start)
+        blank = jitted(Machine.blank, machine)(problem)
+        inner = jitted(_step, machine)(blank, problem._replace(x0=(), model=None if warm_start is None else ()))
+        return SolverState(inner, cast(problem.settings.method, layout.dtype), layout, machine.objective.dtype)
 
     def step(self, state: SolverState, *args: Any) -> SolverState:
         """Evaluate the objective once more. A state that is `done` comes back as it is."""
-        machine, data = self._machine(state.layout, args)
+        objective, _, data = trace(self._fun, state.layout, args, self._options.has_aux)
         settings = dataclasses.replace(self._options, method=state.method).settings(state.layout)
-        return dataclasses.replace(state, inner=_step(machine, state.inner, Problem((), data, settings, None)))
+        step = jitted(_step, self._options.machine(objective))
+        return dataclasses.replace(state, inner=step(state.inner, Problem((), data, settings, None)))
 
     def result(self, state: SolverState) -> Result:
         """Return the last accepted point, whether or not the solve has ended."""
         read = _outcome(state.inner, state.layout, state.value_dtype)
         return make_result(state.layout, state.method, read)
-
-    def _machine(self, layout: Layout, args: tuple[Any, ...]) -> tuple[Machine, list[Array]]:
-        objective, data = trace(self._fun, layout, args, self._options.has_aux)
-        return Machine(objective, self._options.history, keep_model=True), data
 
 
 def solver(

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxqn.linalg import select, where
 from jaxqn.linalg.barriers import once, packed_loop, settled
+from jaxqn.linalg.ring import with_rows
 from jaxqn.methods.base import Method, Model, Pair
 from jaxqn.step.aim import aim, restart
 from jaxqn.step.line import ROUNDING_UNITS, Line, Point, Probe, noise, probe
@@ -41,6 +42,7 @@ class Machine:
     objective: Objective
     history: int | None  # how many entries to record
     keep_model: bool
+    quiet: bool = False  # fill a history's unused entries with 0, not NaN, for `jax.debug_nans`
 
     @property
     def space(self) -> Space:
@@ -55,7 +57,10 @@ class Machine:
     def blank(self, problem: Problem) -> State:
         """Return the state before the first evaluation."""
         method, search, *_ = problem.settings
-        here = self.objective.unevaluated(self.space.flatten(problem.x0))
+        x = self.space.flatten(problem.x0)
+        here = self.objective.unevaluated(
+            x if problem.sequel is None else where(problem.sequel.warm, problem.sequel.x, x)
+        )
         zero, count = jnp.zeros((), self.space.dtype), jnp.zeros((), jnp.int32)
         model = method.init(here.x, zero + 1) if problem.model is None else problem.model
         line = Line(here.g, zero + 1, search.start(zero, here.g), jnp.array(False))
@@ -63,7 +68,9 @@ class Machine:
         if self.history is not None:
             entry = self._entry(method, here, model, zero, count)
             history = {
-                name: jnp.full(self.history, jnp.nan if jnp.issubdtype(v.dtype, jnp.floating) else 0, v.dtype)
+                name: jnp.full(
+                    self.history, jnp.nan if jnp.issubdtype(v.dtype, jnp.floating) and not self.quiet else 0, v.dtype
+                )
                 for name, v in entry.items()
             }
         return State(here, line, model, Watch.begin(here), count + int(Status.RUNNING), count, count, history)
@@ -73,6 +80,8 @@ class Machine:
         blank = self.blank(problem)
         line = state.line._replace(Hg=blank.line.Hg, bracket=state.line.bracket._replace(step=blank.line.bracket.step))
         model = state.model if problem.model is None else blank.model
+        if problem.sequel is not None:
+            model = select(problem.sequel.keeps_model, state.model, model)
         loaded = blank._replace(line=line, model=model, watch=state.watch)
         return select(now, loaded, state)
 
@@ -141,7 +150,7 @@ class Machine:
             return state
         step, nit = where(seen.starting, 0, state.line.bracket.step), state.nit
         entry = self._entry(problem.settings.method, state.here, state.model, step, state.nfev)
-        history = {k: v.at[nit].set(where(seen.moved, entry[k], v[nit])) for k, v in state.history.items()}
+        history = {k: with_rows(v, nit, entry[k][None], seen.moved) for k, v in state.history.items()}
         return state._replace(history=history)
 
     def _entry(self, method: Method, here: Point, model: Model, step: Array, nfev: Array) -> dict[str, Array]:
@@ -152,6 +161,7 @@ class Machine:
         """Begin the next search if this one is over, and else go on with it."""
         method, search, *_ = problem.settings
         here, line, cold = state.here, state.line, seen.starting & (problem.model is None)
+        cold &= True if problem.sequel is None else ~problem.sequel.keeps_model
         turning = (seen.moved | seen.failed) & (state.running | cold)
         reset = restart(method, here, Hg, search.guarded, cold, seen.failed, turning, state.watch.recent_fall)
         model, ahead = aim(method, search, state.model, here, Hg, reset)

@@ -25,6 +25,18 @@ class Objective(Protocol):
     def dtype(self) -> Any:
         """The dtype of the value."""
 
+    @property
+    def cost(self) -> int:
+        """The work of an evaluation, in multiply-adds."""
+
+    @property
+    def plain(self) -> bool:
+        """Whether that cost can be believed."""
+
+    @property
+    def foreign(self) -> bool:
+        """Whether it calls code that XLA does not compile."""
+
     def evaluate(self, x: Array, data: Sequence[Array]) -> Point:
         """Return the value, the gradient and the aux at a flat point."""
 
@@ -41,6 +53,15 @@ class Settings(NamedTuple):
     maxiter: Array
 
 
+class Sequel(NamedTuple):
+    """How a problem follows the one that its state last held."""
+
+    warm: Array  # it starts from `x`, and not from its own start
+    keeps_model: Array
+    x: Array
+    spent: Array  # evaluations made for it already
+
+
 class Problem(NamedTuple):
     """Everything that can differ between the problems of a batch."""
 
@@ -48,6 +69,7 @@ class Problem(NamedTuple):
     data: Sequence[Array]
     settings: Settings
     model: Model  # to start warm from, or None
+    sequel: Sequel | None = None
 
 
 class State(NamedTuple):

@@ -9,7 +9,7 @@ import pytest
 
 import jaxqn
 from jaxqn.batch import lanes as sizing
-from jaxqn.batch.queue import Share
+from jaxqn.batch.grid import deal
 from tests.helpers import assert_close, bowl, regression, ridge, ridge_solution, rosenbrock
 
 pytestmark = pytest.mark.core
@@ -130,11 +130,14 @@ def test_default_lanes_follow_the_data_and_the_device():
     assert sizing.cpu_lanes(own=320_000, shared=800, state=20_000, intricate=True) == 8
     assert sizing.cpu_lanes(own=30_000, shared=10**6, state=35_000) > 8
 
-    class Accelerator:
-        def __init__(self, memory):
-            self.memory_stats = lambda: {"bytes_limit": memory}
-
-    assert [sizing.accelerator_lanes(2**20, Accelerator(gib * 2**30)) for gib in (8, 80)] == [2048, 20480]
+    assert [sizing.accelerator_lanes(10**9, 2**20, 0, gib * 2**30) for gib in (8, 80)] == [2048, 20480]
+    # A pass that costs more than its launches gets few lanes, and a cheap one gets many.
+    assert (
+        sizing.accelerator_lanes(1000, 2**20, 10**10, 2**36)
+        < 10
+        < 1000
+        < sizing.accelerator_lanes(1000, 999, 99, 2**36)
+    )
 
 
 @pytest.mark.parametrize(
@@ -155,7 +158,9 @@ def test_mistakes_are_named(options, message):
 
 @pytest.mark.parametrize(("queues", "total"), [(1, 3), (2, 20), (3, 7), (5, 13)])
 def test_every_problem_is_dealt_once_and_no_queue_gets_a_fixed_seat(queues, total):
-    shares = [Share.dealt(np.int32(queue), queues, total) for queue in range(queues)]
-    hands = [share.number(np.arange(share.size)) for share in shares]
+    shares, hands = deal(total, 1, queues)
+    assert all(
+        np.array_equal(hand, share.run(np.arange(share.size))) for share, hand in zip(shares, hands, strict=True)
+    )
     assert sorted(np.concatenate(hands)) == list(range(total))
     assert all(len(set(hand % queues)) == min(queues, len(hand)) for hand in hands)

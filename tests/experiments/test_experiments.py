@@ -54,7 +54,7 @@ def test_one_row_a_solve(stored):
 def test_it_compiles_once_for_each_method_and_shape(stored, caplog):
     with jax.log_compiles():
         experiments.sweep(TASK, "sqn", settings={"sqn": {"nominal": [0.0, 0.5]}}, seeds=5, batch_size=4, progress=False)
-    assert caplog.text.count("Compiling jit(_work)") == 1
+    assert caplog.text.count("Compiling jit(solve_batch)") == 1
 
 
 KILLED = """

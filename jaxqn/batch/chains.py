@@ -1,0 +1,92 @@
+"""What a lane carries from one problem of a run to the next.
+
+A member starts from the solutions before it, extrapolated, and with the last one's model. If that
+start turns out to be poor, the attempt is given up, and the member is solved from its own `x0`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.linalg import dot, select, where
+from jaxqn.step.line import Point
+from jaxqn.step.machine import Machine
+from jaxqn.step.state import Outcome, Problem, Sequel, State
+from jaxqn.step.status import Status
+
+_ORDER = 3  # the most differences of past solutions that a start adds
+_SHRINKING = 0.7  # a difference is trusted if the next one was at most this share of it
+_NEAR = 0.5  # a start is poor if its gradient is more than this share of the gradient at a cold start
+_MISFIT = 10  # and a model is poor if its first step is this many times too short or too long
+_POOR = int(Status.NON_FINITE_START)  # how an attempt that is given up ends
+
+
+class Link(NamedTuple):
+    """A lane's place in its run. Zeros are the place before any."""
+
+    member: Array
+    continues: Array  # the lane's next load is in the same run
+    warm: Array  # the member starts from those before it
+    learned: Array  # and with a model that has seen a step
+    spent: Array  # evaluations of an attempt that was given up
+    known: Array  # solutions in a row
+    differences: Array  # the last solution, and its backward differences
+    cold_gradient: Array
+
+    @classmethod
+    def first(cls, state: State) -> "Link":
+        """Return the link of a run's first member."""
+        zero, no, x = jnp.zeros((), jnp.int32), jnp.array(False), state.here.x
+        return cls(zero, no, no, no, zero, zero, jnp.zeros((_ORDER + 2, len(x)), x.dtype), jnp.zeros((), x.dtype))
+
+    def _start(self) -> Array:
+        """Add differences for as long as they shrink: each was the error of stopping just before it, last time."""
+        sizes = jnp.max(jnp.abs(self.differences), axis=1)
+        x, trusted = self.differences[0], jnp.array(True)
+        for order in range(1, _ORDER + 1):
+            trusted &= (self.known > order + 1) & (sizes[order + 1] < _SHRINKING * sizes[order])
+            x += where(trusted, self.differences[order], 0)
+        return x
+
+    def posed(self, problem: Problem) -> Problem:
+        """Return the member's problem."""
+        return problem._replace(sequel=Sequel(self.warm, self.warm & self.learned, self._start(), self.spent))
+
+    def absorb(self, machine: Machine, state: State, problem: Problem, there: Point) -> tuple[State, "Link"]:
+        """Take a pass, and give the attempt up if its start or its model is poor."""
+        new = machine.absorb(state, self.posed(problem), there)
+        far = (state.nfev == 0) & (new.here.largest > _NEAR * self.cold_gradient)
+        bend = dot(state.here.g - there.g, state.line.Hg) / state.line.fall  # 1 if the step is Newton's
+        misfit = (state.nfev == 1) & ~state.line.fresh & ~((bend > 1 / _MISFIT) & (bend < _MISFIT))
+        new = new._replace(status=where(self.warm & new.running & (far | misfit), _POOR, new.status))
+        cold = (state.nfev == 0) & ~self.warm
+        return new, self._replace(cold_gradient=where(cold, new.here.largest, self.cold_gradient))
+
+    def counted(self, outcome: Outcome) -> Outcome:
+        """Add the evaluations of an attempt that was given up."""
+        history = outcome.history
+        if history is not None:
+            history = history | {"nfev": where(history["nfev"] > 0, history["nfev"] + self.spent, 0)}
+        return outcome._replace(nfev=outcome.nfev + self.spent, history=history)
+
+    def after(self, state: State, ended: Array, last: Array) -> tuple["Link", Array]:
+        """Move on if the attempt has `ended`. Also tells whether the member is finished."""
+        solved = state.status == int(Status.CONVERGED)
+        lost = (Status.NON_FINITE_START, Status.LINE_SEARCH_FAILED, Status.UNBOUNDED, Status.DIVERGED)
+        retry = self.warm & jnp.any(state.status == jnp.array(lost, jnp.int32))
+        differences = [state.here.x]
+        for old in self.differences[:-1]:
+            differences.append(differences[-1] - old)
+        ahead = Link(
+            where(last, 0, self.member + 1),
+            ~last,
+            solved & ~last,
+            (state.nit > 0) | self.warm & self.learned,
+            jnp.zeros_like(self.spent),
+            where(solved & ~last, self.known + 1, 0),
+            jnp.stack(differences),
+            self.cold_gradient,
+        )
+        again = self._replace(continues=jnp.array(True), warm=jnp.array(False), spent=state.nfev)
+        return select(ended, select(retry, again, ahead), self), ended & ~retry

@@ -1,0 +1,208 @@
+"""Solves that the host drives, outside any JAX transformation.
+
+The compiled program takes a budget of passes, and returns where it got to. Between those slices Python
+sees Ctrl-C, draws the progress bar and calls back. On a CPU there is one queue a core, since XLA
+leaves the other cores idle on loops of small operations.
+"""
+
+import dataclasses
+import functools
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from tqdm import tqdm
+
+from jaxqn.batch import lanes, padding
+from jaxqn.batch.cores import cores, together
+from jaxqn.batch.grid import Grid, Share, deal
+from jaxqn.batch.plan import Plan
+from jaxqn.batch.queue import Carry, Queue
+from jaxqn.programs.cache import cached
+from jaxqn.programs.compilation import compiled
+from jaxqn.step.state import Outcome, Problem, State
+from jaxqn.step.status import Status
+
+_SLICE = 0.15  # seconds
+_SLOW = 2e8  # multiply-adds a second, to size the first slice by
+_OVERHEAD = 1e4  # multiply-adds that a pass costs at the least
+
+
+class Place(NamedTuple):
+    """The one device that a solve runs on, and whether its inputs are committed to it."""
+
+    device: Any
+    committed: bool
+
+    @property
+    def on_cpu(self) -> bool:
+        """Whether the device is a CPU."""
+        return bool(self.device.platform == "cpu")
+
+    def put(self, tree: Any) -> Any:
+        """Move arrays here. Those that are here already, and aligned arrays of a CPU's host, are not copied."""
+        if self.committed:
+            return jax.device_put(tree, self.device)
+        leaves, structure = jax.tree.flatten(tree)
+        with jax.default_device(self.device):
+            moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
+        return structure.unflatten([leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves])
+
+    def zeros(self, shapes: Any) -> Any:
+        """Return zeros that a program may use up. Small ones come from the host, which compiles nothing."""
+
+        def make(leaf: Any) -> Any:
+            small = isinstance(leaf.dtype, np.dtype) and not padding.is_large(leaf, len(leaf) if leaf.shape else 1)
+            return (np if small else jnp).zeros(leaf.shape, leaf.dtype)
+
+        with jax.default_device(self.device):
+            return self.put(jax.tree.map(make, shapes))
+
+
+def place_of(inputs: Any) -> Place | None:
+    """Return where the host can drive a solve: nowhere under a transformation, or with data on several devices."""
+    if jax.config.jax_disable_jit or not jax.sharding.get_abstract_mesh().empty:
+        return None
+    default = jax.device_put(np.int32(0))  # a tracer under `jit`
+    arrays = [leaf for leaf in (default, *jax.tree.leaves(inputs)) if isinstance(leaf, jax.Array)]
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in arrays):
+        return None
+    committed = [leaf for leaf in arrays if leaf.committed]
+    if any(not isinstance(leaf.sharding, jax.sharding.SingleDeviceSharding) for leaf in committed):
+        return None
+    devices = set().union(*(leaf.devices() for leaf in committed or [default]))
+    return Place(devices.pop(), bool(committed)) if len(devices) == 1 else None
+
+
+class _Compiled(NamedTuple):
+    run: Callable[..., Any]
+    carry: Any  # its shapes
+    first: int  # the budget of the first slice
+
+    def slices(self, place: Place, *args: Any, most: int = 2**30) -> Iterator[Any]:
+        """Run slice after slice, without end. The caller must wait for each result, so that the slice is timed."""
+        carry, budget = place.zeros(self.carry), min(most, self.first)
+        while True:
+            began = time.perf_counter()
+            with jax.debug_nans(False), jax.debug_infs(False):  # a rejected trial may leave either in the carry
+                carry, seen = self.run(carry, *args, place.put(np.int32(budget)))
+            yield carry, seen
+            budget = min(most, math.ceil(budget * min(16, _SLICE / (time.perf_counter() - began + 1e-6))))
+
+
+def _key(plan: Plan, place: Place, problem: Problem) -> tuple[Any, ...]:
+    leaves, tree = jax.tree.flatten(problem)
+    types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    return dataclasses.replace(plan, progress=False), place, tree, types, jax.config.jax_enable_x64
+
+
+def _first_budget(plan: Plan, state: Any, lanes: int) -> int:
+    work = plan.machine.objective.cost + sum(leaf.size for leaf in jax.tree.leaves(state))
+    return math.ceil(_SLICE * _SLOW / (_OVERHEAD + lanes * work)) if plan.machine.objective.plain else 1
+
+
+def _compile_one(plan: Plan, place: Place, problem: Problem) -> _Compiled:
+    machine, grid = plan.machine, Grid((1,), ((False,),) * len(jax.tree.leaves(problem)))
+
+    def make(fused: bool) -> Callable[..., Any]:
+        pace = lanes.pace(plan, grid, problem, 1, place.on_cpu, place.device, fused)._replace(stride=1)
+
+        def solve(state: State, problem: Problem, budget: Array) -> tuple[State, Outcome]:
+            def step(state: State) -> State:
+                return pace.solver(machine.absorb)(state, problem, machine.evaluate(state, problem))
+
+            state = machine.load(state, problem, state.nfev == 0)
+            state, _ = pace.repeat(step, lambda state: state.running, state, budget)
+            return state, machine.outcome(state)._replace(model=None)
+
+        return pace.whole(solve)
+
+    state = jax.eval_shape(machine.blank, problem)
+    run = compiled(make, (state, problem, place.put(np.int32(0))), place.on_cpu)
+    return _Compiled(run, state, _first_budget(plan, state, 1))
+
+
+def solve_one(plan: Plan, place: Place, problem: Problem) -> Outcome:
+    """Solve one problem."""
+    problem = place.put(problem)
+    program = cached(_key(plan, place, problem), lambda: _compile_one(plan, place, problem))
+    ends = (end for end in program.slices(place, problem) if jax.device_get(end[1].status) != Status.RUNNING)
+    state, outcome = next(ends)
+    return outcome._replace(model=state.model if plan.machine.keep_model else None)
+
+
+def _compile_queue(
+    plan: Plan, place: Place, grid: Grid, problem: Problem, share: Share, least: int, queues: int
+) -> _Compiled:
+    runs, fewest = -(-grid.size // plan.chain), -(-least // plan.chain)
+    capacity, jobs = -(-runs // queues) * plan.chain, -(-fewest // queues)
+
+    @functools.cache
+    def queue(fused: bool) -> Queue:
+        pace = lanes.pace(plan, grid, problem, jobs, place.on_cpu, place.device, fused)
+        return Queue(plan.machine, grid, capacity, plan.chain, pace)
+
+    def make(fused: bool) -> Callable[..., Any]:
+        def solve_batch(carry: Carry, problem: Problem, share: Share, budget: Array) -> tuple[Carry, None]:
+            return queue(fused).advance(carry, problem, share, budget), None
+
+        return solve_batch
+
+    first = queue(place.on_cpu)
+    carry = jax.eval_shape(first.empty, problem)
+    run = compiled(make, (carry, problem, share, place.put(np.int32(0))), place.on_cpu)
+    return _Compiled(run, carry, _first_budget(plan, carry.states, first.pace.lanes))
+
+
+def _pad(place: Place, grid: Grid, problem: Problem) -> tuple[Grid, Problem, int]:
+    """Pad a batch. Also returns the least size that shares the padded shapes."""
+    (leaves, tree), rows = jax.tree.flatten(problem), padding.capacity(grid.size)
+    batched = [varies for (varies,) in grid.axes]
+    if not place.on_cpu and any(v and padding.is_large(leaf, rows) for leaf, v in zip(leaves, batched, strict=True)):
+        return grid, problem, grid.size  # an accelerator has no views
+    leaves = [padding.padded(leaf, rows) if v else leaf for leaf, v in zip(leaves, batched, strict=True)]
+    return Grid((rows,), grid.axes), tree.unflatten(leaves), rows // 2 + 1
+
+
+def solve_many(plan: Plan, place: Place, grid: Grid, problem: Problem) -> Outcome:
+    """Deal the problems out to the cores, and put the results back in order."""
+    size = grid.size
+    grid, problem, least = _pad(place, grid, problem)
+    # Other people's code may itself wait for XLA's threads, so it gets only one of them.
+    queues = min(cores(), -(-grid.size // plan.chain)) if place.on_cpu and not plan.machine.objective.foreign else 1
+    shares, hands = deal(size, plan.chain, queues)
+    problem, shares = place.put((problem, shares))
+    key = *_key(plan, place, problem), grid, least, queues
+    program = cached(key, lambda: _compile_queue(plan, place, grid, problem, shares[0], least, queues))
+    drawing = threading.Lock()
+
+    def work(share: Share, hand: np.ndarray, stop: threading.Event) -> Outcome:
+        shown = 0
+        with jax.enable_x64(wide):  # JAX's context managers do not reach other threads
+            for carry, _ in program.slices(place, problem, share):
+                finished = int(jax.device_get(carry.finished))
+                with drawing:
+                    bar.update(finished - shown)
+                if (shown := finished) == len(hand) or stop.is_set():
+                    break
+        return carry.outcomes
+
+    wide = jax.config.jax_enable_x64
+    with tqdm(total=size, unit="problem", disable=not plan.progress) as bar:
+        parts = together([functools.partial(work, *pair) for pair in zip(shares, hands, strict=True)])
+
+    def merge(*parts: Array) -> Any:
+        if jax.dtypes.issubdtype(parts[0].dtype, jax.dtypes.extended):
+            return jax.random.wrap_key_data(merge(*map(jax.random.key_data, parts)), impl=jax.random.key_impl(parts[0]))
+        out = np.empty((size, *parts[0].shape[1:]), parts[0].dtype)
+        for hand, part in zip(hands, parts, strict=True):
+            out[hand] = jax.device_get(part)[: len(hand)]
+        return out
+
+    return place.put(jax.tree.map(merge, *parts))

@@ -1,0 +1,41 @@
+"""The one bounded cache of traced and compiled programs."""
+
+import collections
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+CAPACITY = 128
+
+_entries: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+def cached(key: Hashable, make: Callable[[], T], keep: Callable[[T], bool] = lambda _: True) -> T:
+    """Return what `make` gave for this key, making it if need be. The least recently used entry is dropped."""
+    with _lock:
+        if key in _entries:
+            _entries.move_to_end(key)
+            return _entries[key]
+    value = make()
+    if keep(value):
+        with _lock:
+            _entries[key] = value
+            while len(_entries) > CAPACITY:
+                _entries.popitem(last=False)
+    return value
+
+
+def clear() -> None:
+    """Drop everything."""
+    with _lock:
+        _entries.clear()
+
+
+def jitted(function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
+    """Return `function` under `jit`, with its first arguments bound. It lives in this cache, and not in JAX's."""
+    return cached((function, *static), lambda: jax.jit(functools.partial(function, *static)))

@@ -1,0 +1,170 @@
+"""A function's trace, split into its structure and its values.
+
+Whatever the function read from outside becomes an input: arrays, tracers and Python numbers.
+What is left holds none of the user's data, and has a key by which compiled code is found.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+from jax.extend.core import Literal
+
+from jaxqn.programs import keys
+from jaxqn.programs.jaxprs import apply, nested
+
+# An integer is made an input only here. Elsewhere it is an index or a trip count, which XLA should know.
+_TAKES_ANY_INTEGER = {"add", "sub", "mul", "eq", "ne", "lt", "le", "gt", "ge", "random_seed", "random_fold_in"}
+
+
+class Slot(NamedTuple):
+    """Where a value comes from: an `"input"`, a `"constant"`, a vector of numbers of some dtype, or a `"step"`."""
+
+    source: Any
+    index: int  # type: ignore[assignment]
+    part: int = 0
+
+
+Operand = Slot | Literal
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A trace without its values. Equal ones compute the same; with equal `rules`, so do their derivatives."""
+
+    key: keys.Key
+    eqns: tuple[Any, ...] = dataclasses.field(compare=False)
+    operands: tuple[tuple[Operand, ...], ...] = dataclasses.field(compare=False)
+    outputs: tuple[Operand, ...] = dataclasses.field(compare=False)
+    out_types: tuple[Any, ...] = dataclasses.field(compare=False)
+    dtypes: tuple[Any, ...] = dataclasses.field(compare=False)  # of the vectors of numbers, the first constants
+    constants: int = dataclasses.field(compare=False)
+    rules: tuple[keys.Same, ...] = dataclasses.field(compare=False)
+
+    @property
+    def lasting(self) -> bool:
+        """Whether another trace can have the same rules: JAX wraps one afresh each time, except under `jit`."""
+        return not any(eqn.primitive.name in keys.RULES for eqn in self.eqns)
+
+    def __call__(self, constants: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
+        """Run on the constants of any trace with this structure."""
+        made: list[list[Any]] = []
+
+        def read(operand: Operand) -> Any:
+            if isinstance(operand, Literal):
+                return operand.val
+            if isinstance(operand.source, np.dtype):
+                return lax.index_in_dim(constants[self.dtypes.index(operand.source)], operand.index, keepdims=False)
+            if operand.source == "step":
+                return made[operand.index][operand.part]
+            return inputs[operand.index] if operand.source == "input" else constants[len(self.dtypes) + operand.index]
+
+        for eqn, operands in zip(self.eqns, self.operands, strict=True):
+            made.append(apply(eqn, list(map(read, operands))))
+        return list(map(read, self.outputs))
+
+    def dependence(self, inputs: int) -> list[tuple[Any, list[bool]]]:
+        """Return each equation, and which of its operands depend on the first few inputs."""
+        found: list[tuple[Any, list[bool]]] = []
+
+        def depends(operand: Operand) -> bool:
+            if isinstance(operand, Literal) or not isinstance(operand.source, str):
+                return False
+            return (
+                any(found[operand.index][1])
+                if operand.source == "step"
+                else operand.source == "input" and operand.index < inputs
+            )
+
+        for eqn, operands in zip(self.eqns, self.operands, strict=True):
+            found.append((eqn, list(map(depends, operands))))
+        return found
+
+
+def _holds_arrays(eqn: Any) -> bool:
+    """Tell whether an equation calls a jitted function that closes over arrays."""
+    return eqn.primitive.name == "jit" and (
+        bool(eqn.params["jaxpr"].consts) or any(map(_holds_arrays, nested(eqn)[0].eqns))
+    )
+
+
+class _Reader:
+    """Flattens a jaxpr into the parts of a `Program`."""
+
+    def __init__(self, final: bool) -> None:
+        self.final = final
+        self.eqns: list[Any] = []
+        self.operands: list[tuple[Operand, ...]] = []
+        self.arrays: list[Any] = []
+        self.numbers: dict[Any, list[Any]] = {}
+
+    def constant(self, value: Any) -> Slot:
+        self.arrays.append(value)
+        return Slot("constant", len(self.arrays) - 1)
+
+    def lifted(self, operand: Operand, user: str, place: int) -> Operand:
+        if not isinstance(operand, Literal):
+            return operand
+        dtype = operand.aval.dtype
+        if operand.aval.shape:
+            return self.constant(operand.val)
+        if self.final or not isinstance(dtype, np.dtype) or dtype.kind == "b" or dtype == jax.dtypes.float0:
+            return operand
+        if dtype.kind in "iu" and user not in _TAKES_ANY_INTEGER or (user, place) == ("pow", 1):
+            return operand  # a known exponent is often a product or a root, and far cheaper
+        numbers = self.numbers.setdefault(dtype, [])
+        numbers.append(operand.val)
+        return Slot(dtype, len(numbers) - 1)
+
+    def read(self, closed: Any, inputs: Sequence[Operand]) -> list[Operand]:
+        jaxpr = closed.jaxpr
+        slots = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*map(self.constant, closed.consts), *inputs), strict=True))
+
+        def find(atoms: Sequence[Any]) -> list[Operand]:
+            return [atom if isinstance(atom, Literal) else slots[atom] for atom in atoms]
+
+        for eqn in jaxpr.eqns:
+            name, operands = eqn.primitive.name, find(eqn.invars)
+            if _holds_arrays(eqn):
+                outputs = self.read(eqn.params["jaxpr"], operands)
+            elif self.final and name in keys.RULES:
+                outputs = self.read(eqn.params["call_jaxpr"], operands)
+            else:
+                outputs = [Slot("step", len(self.eqns), part) for part in range(len(eqn.outvars))]
+                self.eqns.append(eqn)
+                self.operands.append(tuple(self.lifted(operand, name, i) for i, operand in enumerate(operands)))
+            slots |= zip(eqn.outvars, outputs, strict=True)
+        return find(jaxpr.outvars)
+
+
+def capture(function: Callable[..., Any], *inputs: Any, final: bool = False) -> tuple[Program, list[Any], Any]:
+    """Trace a function. Returns its program, the constants to run that on, and the structure of its output.
+
+    A `final` program will not be differentiated, and was made from a captured one. It drops its custom
+    derivatives, which may hold the user's data, and keeps its numbers, which are those of the calculus.
+    """
+    closed, out = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*inputs)
+    reader, rules = _Reader(final), list[keys.Same]()
+    outputs = reader.read(closed, [Slot("input", i) for i in range(len(closed.in_avals))])
+    outputs = [reader.lifted(output, "", 0) for output in outputs]
+
+    def named(operands: Sequence[Operand]) -> tuple[Any, ...]:
+        return tuple(keys.of_literal(operand) if isinstance(operand, Literal) else operand for operand in operands)
+
+    constants = [*(np.array(numbers, dtype) for dtype, numbers in reader.numbers.items()), *reader.arrays]
+    key = keys.Key(
+        tuple(closed.in_avals),
+        tuple(map(jax.typeof, reader.arrays)),
+        *((keys.of_equation(eqn, rules), named(used)) for eqn, used in zip(reader.eqns, reader.operands, strict=True)),
+        named(outputs),
+    )
+    parts = reader.eqns, reader.operands, outputs, closed.out_avals, reader.numbers
+    eqns, operands, results, types, dtypes = map(tuple[Any, ...], parts)
+    return (
+        Program(key, eqns, operands, results, types, dtypes, len(constants), tuple(rules)),
+        constants,
+        jax.tree.structure(out),
+    )

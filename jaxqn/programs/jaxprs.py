@@ -1,0 +1,85 @@
+"""Walking through a jaxpr, and what the walk tells of its cost."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr
+
+# Costs are in the multiply-adds of a matrix product, the cheapest arithmetic that there is.
+_ENTRY = 2
+_TRANSCENDENTAL = 40
+_TRANSCENDENTALS = {"exp", "expm1", "log", "log1p", "pow", "sin", "cos", "tan", "tanh", "logistic", "erf", "lgamma"}
+_VIEWS = {"broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze", "transpose"}
+_TRIPS = 10  # assumed of a loop that does not say
+
+FACTORIZATIONS = {
+    *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "ormqr", "qr"),
+    *("schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
+}
+
+
+def is_jaxpr(value: Any) -> bool:
+    """Tell whether a parameter of an equation is a program."""
+    return isinstance(value, Jaxpr | ClosedJaxpr)
+
+
+def nested(eqn: Any) -> list[Any]:
+    """Return the programs that an equation calls."""
+    return [getattr(leaf, "jaxpr", leaf) for leaf in jax.tree.leaves(eqn.params) if is_jaxpr(leaf)]
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Yield every equation, at any depth."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in nested(eqn):
+            yield from equations(inner)
+
+
+def entries(var: Any) -> int:
+    """Return how many numbers a variable holds."""
+    return math.prod(getattr(var.aval, "shape", ()))
+
+
+def product_sizes(eqn: Any) -> tuple[int, int, int, int]:
+    """Return the batch size, rows, summed length and columns of a `dot_general`."""
+    (summed, _), (batched, _) = eqn.params["dimension_numbers"]
+    shape = eqn.invars[0].aval.shape
+    batch, inner = (max(1, math.prod(shape[axis] for axis in axes)) for axes in (batched, summed))
+    rows, columns = (entries(var) // (batch * inner) for var in eqn.invars)
+    return batch, rows, inner, columns
+
+
+def cost(jaxpr: Any) -> int:
+    """Estimate the work of one run."""
+    return sum(map(_cost, jaxpr.eqns))
+
+
+def _cost(eqn: Any) -> int:
+    name, size = eqn.primitive.name, max(map(entries, (*eqn.invars, *eqn.outvars)), default=0)
+    if inner := [cost(jaxpr) for jaxpr in nested(eqn)]:
+        trips = eqn.params.get("length", _TRIPS if name == "while" else 1)
+        return trips * (max(inner) if name == "cond" else sum(inner)) + size * name.startswith("scatter")
+    if name == "dot_general":
+        return math.prod(product_sizes(eqn))
+    if name == "conv_general_dilated":
+        filters = eqn.invars[1].aval.shape[eqn.params["dimension_numbers"].rhs_spec[0]]
+        return entries(eqn.outvars[0]) * entries(eqn.invars[1]) // filters
+    if name in FACTORIZATIONS:
+        return size * eqn.invars[0].aval.shape[-1]
+    return 0 if name in _VIEWS else size * (_TRANSCENDENTAL if name in _TRANSCENDENTALS else _ENTRY)
+
+
+def intermediate_bytes(jaxpr: Any) -> int:
+    """Return the size of all that a program computes, which bounds what it holds at once."""
+    made = (var for eqn in equations(jaxpr) if eqn.primitive.name not in _VIEWS for var in eqn.outvars)
+    return sum(entries(var) * var.aval.dtype.itemsize for var in made if hasattr(var.aval, "dtype"))
+
+
+def apply(eqn: Any, operands: list[Any], params: dict[str, Any] | None = None) -> list[Any]:
+    """Run an equation on new operands."""
+    with eqn.ctx.manager:
+        out = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params if params is None else params))
+    return list(out) if eqn.primitive.multiple_results else [out]

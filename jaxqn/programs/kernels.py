@@ -1,0 +1,102 @@
+"""Compiling a stretch of small operations as one CPU kernel.
+
+XLA makes each operation a kernel of its own, which costs about 15 ms to compile and 100 ns to launch, and
+it runs a loop from its interpreter. A call that is marked as small becomes one function, loops and all.
+That function can call no library, so `compilation` turns off the one that XLA would bring in unasked.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+import numpy as np
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Var
+
+from jaxqn.linalg.barriers import settled_number
+from jaxqn.programs.jaxprs import entries, equations, product_sizes
+
+# The mark is no part of XLA's public interface, so it is used only on the versions that it has been tested on.
+AVAILABLE = jaxlib.__version__.split(".")[:2] in (["0", "10"], ["0", "12"])
+
+_LARGEST_ARRAY = 2**17  # entries; past this, XLA's own kernels gain from threads
+_LARGEST_PRODUCT = 2**15  # multiply-adds of matrix by matrix; past this, a library is faster
+_PLAIN = {
+    *("abs", "add", "add_any", "and", "argmax", "argmin", "atan2", "bitcast_convert_type", "broadcast_in_dim", "ceil"),
+    *("clamp", "concatenate", "cond", "convert_element_type", "copy", "cos", "cosh", "cumlogsumexp", "cummax"),
+    *("cumprod", "cumsum", "custom_jvp_call", "custom_vjp_call", "div", "dot_general", "dynamic_slice"),
+    *("dynamic_update_slice", "eq", "erf", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt", "integer_pow"),
+    *("iota", "is_finite", "jit", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not"),
+    *("or", "pad", "platform_index", "pow", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_precision"),
+    *("reduce_prod", "reduce_sum", "rem", "reshape", "rev", "round", "rsqrt", "scan", "select_n", "shift_left"),
+    *("shift_right_arithmetic", "shift_right_logical", "sign", "sin", "sinh", "slice", "split", "sqrt", "square"),
+    *("squeeze", "stack", "stop_gradient", "sub", "tan", "tanh", "tile", "transpose", "unstack", "while", "xor"),
+}
+
+
+def _suits(eqn: Any) -> bool:
+    if eqn.primitive.name == "dot_general":
+        _, rows, inner, columns = product_sizes(eqn)
+        if min(rows, columns) > 1 and rows * inner * columns > _LARGEST_PRODUCT:
+            return False
+        return all(entries(var) <= _LARGEST_ARRAY for var in eqn.invars)
+    return eqn.primitive.name in _PLAIN
+
+
+def suits(jaxpr: Any) -> bool:
+    """Tell whether a program can be one kernel, and is small enough to gain by it."""
+    return all(_suits(eqn) and all(entries(var) <= _LARGEST_ARRAY for var in eqn.outvars) for eqn in equations(jaxpr))
+
+
+def is_small(tree: Any) -> bool:
+    """Tell whether arrays are small enough for a kernel."""
+    return all(leaf.size <= _LARGEST_ARRAY for leaf in jax.tree.leaves(tree))
+
+
+def _anchored(leaves: list[Array]) -> list[Array]:
+    """Return the same values, in such a way that the integers among them depend on every one.
+
+    XLA aborts on a kernel with a parameter that it has found no use for. Our kernels always use some integer.
+    """
+    zeros = sum(
+        (lax.slice(v, (0,) * v.ndim, (1,) * v.ndim).reshape(()) == v.dtype.type(0)).astype(np.int32) for v in leaves
+    )
+    never = (settled_number(jnp.asarray(zeros)) < 0).astype(np.int32)
+    return [v + never if v.dtype == np.int32 and v.ndim <= 1 else v for v in leaves]
+
+
+def as_kernel(function: Callable[..., Any], small: bool = False) -> Callable[..., Any]:
+    """Return a function that is one kernel if it `suits`. Say that it is `small` to leave sizes out of that."""
+
+    def call(*args: Any) -> Any:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        jaxpr, inputs = closed.jaxpr, [*closed.consts, *jax.tree.leaves(args)]
+        read = {var for eqn in jaxpr.eqns for var in eqn.invars if isinstance(var, Var)}
+        made = {var for eqn in jaxpr.eqns for var in eqn.outvars}
+        passed = [i for i, var in enumerate((*jaxpr.constvars, *jaxpr.invars)) if var in read]
+        results = [i for i, var in enumerate(jaxpr.outvars) if isinstance(var, Var) and var in made]
+
+        def run(values: list[Any]) -> list[Any]:
+            return jax.core.eval_jaxpr(jaxpr, values[: len(closed.consts)], *values[len(closed.consts) :])
+
+        def kernel(*operands: Array) -> list[Array]:
+            given = dict(zip(passed, _anchored(list(operands)), strict=True))
+            out = run([given.get(i, value) for i, value in enumerate(inputs)])
+            return [out[i] for i in results]
+
+        fits = all(map(_suits, equations(jaxpr))) if small else suits(jaxpr)
+        if not fits or not all(
+            np.size(inputs[i]) and isinstance(jax.typeof(inputs[i]).dtype, np.dtype) for i in passed
+        ):
+            return jax.tree.unflatten(jax.tree.structure(shapes), run(inputs))
+        first, *rest = jax.jit(kernel)(*lax.optimization_barrier([inputs[i] for i in passed]))
+        marked = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")  # it goes to the call
+        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
+        values |= zip((jaxpr.outvars[i] for i in results), (marked, *rest), strict=True)
+        out = [values[var] if isinstance(var, Var) else jnp.asarray(var.val) for var in jaxpr.outvars]
+        return jax.tree.unflatten(jax.tree.structure(shapes), out)
+
+    return call

@@ -1,0 +1,59 @@
+"""Keys, costs, kernels and the rewriting of factorizations."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxqn.programs import cache, compilation, jaxprs, kernels, unbatch
+from jaxqn.programs.capture import capture
+
+pytestmark = [pytest.mark.core, pytest.mark.quick]
+X = np.ones(3)
+
+
+def test_numbers_and_arrays_are_inputs_and_all_else_is_structure():
+    first, _, _ = capture(lambda x: 2.0 * x + X, X)
+    second, constants, _ = capture(lambda x: 5.0 * x + 2 * X, X)
+    assert first == second and first(constants, [X])[0].tolist() == [7, 7, 7]
+    others = [lambda x: x * 2.0 + X, lambda x: 2.0 * x - X, lambda x: (2.0 * x + X).astype("float32")]
+    assert all(capture(other, X)[0] != first for other in others)
+    assert capture(jax.jit(lambda x: 0.0 / x), X)[0] != capture(jax.jit(lambda x: -0.0 / x), X)[0]
+
+
+def test_the_cache_is_bounded_and_keeps_what_is_in_use(monkeypatch):
+    monkeypatch.setattr(cache, "_entries", type(cache._entries)())
+    for i in range(2 * cache.CAPACITY):
+        assert cache.cached(i, lambda i=i: i) == i and cache.cached(0, lambda: None) == 0
+    assert len(cache._entries) == cache.CAPACITY and 1 not in cache._entries
+
+
+def test_costs_see_inside_nested_programs():
+    def outer(x):
+        return jnp.sum(x[:, None] @ x[None, :])
+
+    plain, nested = (jax.make_jaxpr(f)(np.ones(100)).jaxpr for f in (outer, jax.jit(outer)))
+    assert jaxprs.cost(plain) == jaxprs.cost(nested) >= 10**4 and jaxprs.intermediate_bytes(nested) >= 8 * 10**4
+
+
+@pytest.mark.skipif(not kernels.AVAILABLE, reason="kernels are off on this version of JAX")
+def test_a_kernel_survives_parameters_that_xla_finds_no_use_for():
+    kernel = kernels.as_kernel(lambda i, x, c, idle, unread: (i + 1, x * c + (idle * 0).astype(x.dtype), unread, 2.0))
+
+    def program(x):
+        return kernel(jnp.int32(0), x, np.float64(2), jnp.int32(4), x)
+
+    run = compilation.compiled(lambda _: program, (X,), on_cpu=True)
+    assert "xla_cpu_small_call" in run.as_text()
+    assert [np.asarray(out).tolist() for out in run(jnp.ones(3))] == [1, [2, 2, 2], [1, 1, 1], 2]
+
+
+def test_batched_factorizations_become_loops_at_any_depth():
+    def f(A):
+        return jax.lax.scan(lambda A, _: (A + jnp.linalg.solve(A, jnp.linalg.cholesky(A @ A.mT)), None), A, length=2)[0]
+
+    A = np.random.default_rng(0).normal(size=(2, 3, 4, 4))
+    closed = jax.make_jaxpr(f)(A)
+    assert unbatch.has_batched_factorization(closed.jaxpr)
+    assert not unbatch.has_batched_factorization(jax.make_jaxpr(unbatch.unbatched(closed))(A).jaxpr)
+    np.testing.assert_allclose(jax.jit(unbatch.unbatched(closed))(A)[0], jax.jit(f)(A), rtol=1e-8)
