@@ -3,6 +3,7 @@
 from jaxqn import _moved, extend, problems
 from jaxqn.interop.optimizer import optimizer
 from jaxqn.interop.scale_by import scale_by_quasi_newton
+from jaxqn.interop.scipy_method import scipy_method
 from jaxqn.methods.base import Method
 from jaxqn.methods.multisecant.almost import almost_multisecant
 from jaxqn.methods.multisecant.gubarev import ms_bfgs, ms_lbfgs
@@ -13,6 +14,7 @@ from jaxqn.methods.single.bfgs import bfgs
 from jaxqn.methods.single.classics import broyden, dfp, psb
 from jaxqn.methods.single.lbfgs import lbfgs
 from jaxqn.methods.single.sqn import sqn
+from jaxqn.methods.single.ssbroyden import ssbroyden
 from jaxqn.searches.armijo import armijo
 from jaxqn.searches.base import LineSearch
 from jaxqn.searches.fixed import fixed_step
@@ -49,8 +51,10 @@ __all__ = [
     "problems",
     "psb",
     "scale_by_quasi_newton",
+    "scipy_method",
     "solver",
     "sqn",
+    "ssbroyden",
     "weighted_secant",
     "wolfe",
 ]

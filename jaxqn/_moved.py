@@ -14,7 +14,7 @@ MOVED = {
     "methods.kernel": ["methods.multisecant.window_rule"],
     "methods.lbfgs": ["methods.single.lbfgs"],
     "methods.linalg": ["linalg"],
-    "methods.multisecant": ["methods.multisecant.gubarev"],
+    "methods.multisecant": ["methods.multisecant.gubarev", "methods.multisecant.compact"],
     "methods.ring": ["linalg.ring"],
     "methods.sqn": ["methods.single.sqn"],
     "methods.weighted": ["methods.multisecant.weighted"],

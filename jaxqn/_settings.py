@@ -15,15 +15,20 @@ Real = float | jax.Array
 PyTree = Any
 
 
-def static(**options: Any) -> Any:
+def static(metadata: dict[str, Any] | None = None, **options: Any) -> Any:
     """Mark a field as part of the pytree's structure, so that a change recompiles."""
-    return dataclasses.field(metadata={"static": True}, **options)
+    return dataclasses.field(metadata={"static": True, **(metadata or {})}, **options)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def record(cls: type[T]) -> type[T]:
     """Make a frozen dataclass that is a pytree of its non-static fields."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+
+
+def jax_setting(name: str) -> Any:
+    """Return one of JAX's settings, as it stands on this thread."""
+    return getattr(jax.config, name)
 
 
 def cast(settings: T, dtype: DTypeLike) -> T:

@@ -55,13 +55,16 @@ class Link(NamedTuple):
 
     def absorb(self, machine: Machine, state: State, problem: Problem, there: Point) -> tuple[State, "Link"]:
         """Take a pass, and give the attempt up if its start or its model is poor."""
-        new = machine.absorb(state, self.posed(problem), there)
+        problem = self.posed(problem)
+        new = machine.absorb(state, problem, there)
         far = (state.nfev == 0) & (new.here.largest > _NEAR * self.cold_gradient)
-        bend = dot(state.here.g - there.g, state.line.Hg) / state.line.fall  # 1 if the step is Newton's
+        s = there.x - state.here.x
+        bend = dot(s, there.g - state.here.g) / (state.line.bracket.step**2 * state.line.fall)  # 1 for Newton's step
         misfit = (state.nfev == 1) & ~state.line.fresh & ~((bend > 1 / _MISFIT) & (bend < _MISFIT))
         new = new._replace(status=where(self.warm & new.running & (far | misfit), _POOR, new.status))
         cold = (state.nfev == 0) & ~self.warm
-        return new, self._replace(cold_gradient=where(cold, new.here.largest, self.cold_gradient))
+        warm = self.warm & jnp.logical_not(problem.exhausted(new.nfev))  # with no evaluation left, there is no way back
+        return new, self._replace(warm=warm, cold_gradient=where(cold, new.here.largest, self.cold_gradient))
 
     def counted(self, outcome: Outcome) -> Outcome:
         """Add the evaluations of an attempt that was given up."""

@@ -14,6 +14,7 @@ from jaxqn.batch import lanes
 from jaxqn.batch.grid import Grid, whole_share
 from jaxqn.batch.plan import Plan
 from jaxqn.batch.queue import Queue
+from jaxqn.linalg.control import targeting
 from jaxqn.step.space import gathered
 from jaxqn.step.state import Outcome, Problem
 
@@ -69,7 +70,8 @@ def solve(plan: Plan, mesh: Mesh, grid: Grid, problem: Problem, report: Callable
         mesh = Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Explicit,) * len(mesh.axis_names))
         leaves = list(jax.sharding.reshard(tuple(leaves), tuple(NamedSharding(mesh, spec) for spec in specs)))
     mapped = jax.shard_map(work, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(mesh.axis_names), check_vma=False)
-    outcome = jax.tree.map(lambda leaf: gathered(leaf)[: grid.size], mapped(*leaves))
+    with targeting(cpu=device.platform == "cpu"):
+        outcome = jax.tree.map(lambda leaf: gathered(leaf)[: grid.size], mapped(*leaves))
     if mesh.is_multi_process:  # so that every process can read every result
         outcome = lax.with_sharding_constraint(outcome, NamedSharding(mesh, PartitionSpec()))
     return outcome

@@ -57,7 +57,9 @@ class Grid:
     def join(self, problem: Problem, own: list[Array]) -> Problem:
         """Return one problem: its own parts, with the leaves that all share."""
         (leaves, tree), supply = leaves_of(problem), iter(own)
-        return tree.unflatten([next(supply) if any(v) else leaf for leaf, v in zip(leaves, self.axes, strict=True)])
+        return jax.tree.unflatten(
+            tree, [next(supply) if any(v) else leaf for leaf, v in zip(leaves, self.axes, strict=True)]
+        )
 
     def example(self, problem: Problem) -> Problem:
         """Return the shapes and dtypes of one problem."""

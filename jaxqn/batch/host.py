@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 from tqdm import tqdm
 
+from jaxqn._settings import jax_setting
 from jaxqn.batch import lanes, padding
 from jaxqn.batch.cores import cores, together
 from jaxqn.batch.grid import Grid, Share, deal
@@ -52,7 +53,7 @@ class Place(NamedTuple):
         leaves, structure = jax.tree.flatten(tree)
         with jax.default_device(self.device):
             moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
-        return structure.unflatten([leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves])
+        return jax.tree.unflatten(structure, [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves])
 
     def zeros(self, shapes: Any) -> Any:
         """Return zeros that a program may use up. Small ones come from the host, which compiles nothing."""
@@ -67,7 +68,7 @@ class Place(NamedTuple):
 
 def place_of(inputs: Any) -> Place | None:
     """Return where the host can drive a solve: nowhere under a transformation, or with data on several devices."""
-    if jax.config.jax_disable_jit or not jax.sharding.get_abstract_mesh().empty:
+    if jax_setting("jax_disable_jit") or not jax.sharding.get_abstract_mesh().empty:
         return None
     default = jax.device_put(np.int32(0))  # a tracer under `jit`
     arrays = [leaf for leaf in (default, *jax.tree.leaves(inputs)) if isinstance(leaf, jax.Array)]
@@ -99,7 +100,7 @@ class _Compiled(NamedTuple):
 def _key(plan: Plan, place: Place, problem: Problem) -> tuple[Any, ...]:
     leaves, tree = jax.tree.flatten(problem)
     types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    return dataclasses.replace(plan, progress=False), place, tree, types, jax.config.jax_enable_x64
+    return dataclasses.replace(plan, progress=False, listener=None), place, tree, types, jax_setting("jax_enable_x64")
 
 
 def _first_budget(plan: Plan, state: Any, lanes: int) -> int:
@@ -132,8 +133,15 @@ def solve_one(plan: Plan, place: Place, problem: Problem) -> Outcome:
     """Solve one problem."""
     problem = place.put(problem)
     program = cached(_key(plan, place, problem), lambda: _compile_one(plan, place, problem))
-    ends = (end for end in program.slices(place, problem) if jax.device_get(end[1].status) != Status.RUNNING)
-    state, outcome = next(ends)
+    listener, steps = plan.listener, 0
+    for state, outcome in program.slices(place, problem, most=1 if listener and listener.every_step else 2**30):
+        status, nit = jax.device_get((outcome.status, outcome.nit))
+        stop = listener is not None and listener.hear(outcome, nit > steps, state.here.largest)
+        if stop and status == Status.RUNNING:
+            outcome = outcome._replace(status=place.put(np.int32(Status.STOPPED)))
+        if stop or status != Status.RUNNING:
+            break
+        steps = nit
     return outcome._replace(model=state.model if plan.machine.keep_model else None)
 
 
@@ -167,7 +175,7 @@ def _pad(place: Place, grid: Grid, problem: Problem) -> tuple[Grid, Problem, int
     if not place.on_cpu and any(v and padding.is_large(leaf, rows) for leaf, v in zip(leaves, batched, strict=True)):
         return grid, problem, grid.size  # an accelerator has no views
     leaves = [padding.padded(leaf, rows) if v else leaf for leaf, v in zip(leaves, batched, strict=True)]
-    return Grid((rows,), grid.axes), tree.unflatten(leaves), rows // 2 + 1
+    return Grid((rows,), grid.axes), jax.tree.unflatten(tree, leaves), rows // 2 + 1
 
 
 def solve_many(plan: Plan, place: Place, grid: Grid, problem: Problem) -> Outcome:
@@ -193,7 +201,7 @@ def solve_many(plan: Plan, place: Place, grid: Grid, problem: Problem) -> Outcom
                     break
         return carry.outcomes
 
-    wide = jax.config.jax_enable_x64
+    wide = jax_setting("jax_enable_x64")
     with tqdm(total=size, unit="problem", disable=not plan.progress) as bar:
         parts = together([functools.partial(work, *pair) for pair in zip(shares, hands, strict=True)])
 

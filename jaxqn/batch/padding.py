@@ -18,10 +18,10 @@ _ALIGNMENT = 64  # bytes, and so rows, at which XLA takes a view of host memory 
 class Rows(NamedTuple):
     """A large batched leaf, as two overlapping views of half the capacity, and a copy of the few rows after them."""
 
-    head: Array
-    tail: Array  # from row `shift` on
-    rest: Array
-    shift: Array
+    head: Any
+    tail: Any  # from row `shift` on
+    rest: Any
+    shift: Any
 
 
 def row(leaf: Array | Rows, i: Array) -> Array:
@@ -43,7 +43,7 @@ def is_large(leaf: Any, rows: int) -> bool:
     return rows * math.prod(leaf.shape[1:]) * leaf.dtype.itemsize > _LARGEST_COPY
 
 
-def _filled(leaf: np.ndarray, rows: int) -> np.ndarray:
+def _filled(leaf: np.ndarray, rows: int) -> Any:
     """Copy into more rows. The system gives no memory to zeros that are never touched."""
     out = np.zeros((rows, *leaf.shape[1:]), leaf.dtype)
     out[: len(leaf)] = leaf

@@ -1,10 +1,23 @@
 """How a solve is to be run."""
 
 import dataclasses
+from typing import Any, Protocol
 
 from jax.sharding import Mesh
 
 from jaxqn.step.machine import Machine
+from jaxqn.step.state import Outcome
+
+
+class Listener(Protocol):
+    """Something on the host that follows one solve."""
+
+    @property
+    def every_step(self) -> bool:
+        """Whether it must hear of every accepted step, and not just now and then."""
+
+    def hear(self, outcome: Outcome, stepped: Any, largest: Any) -> Any:
+        """Take in the solve so far, whether it has stepped, and max|jac|. Tell whether to stop it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,3 +29,4 @@ class Plan:
     chain: int = 1
     mesh: Mesh | None = None
     progress: bool = False
+    listener: Listener | None = None

@@ -76,7 +76,8 @@ class Queue:
         free = done if links is None else done & ~links.continues
         before = jnp.cumsum(free, dtype=jnp.int32) - 1 if free.ndim else 0
         jobs = where(free, carry.taken + before, carry.jobs)
-        numbers = jnp.minimum(self._place(share.run(jobs), links), grid.size - 1)
+        real = share.batch * (grid.size // grid.shape[0])  # an idle lane holds a real problem too, never padding
+        numbers = jnp.maximum(jnp.minimum(self._place(share.run(jobs), links), real - 1), 0)
         own = over(lambda number: grid.own(problem, number))(numbers)
 
         def load(state: State, link: Link | None, own: list[Array], now: Array) -> State:

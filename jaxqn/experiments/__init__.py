@@ -13,11 +13,12 @@ if TYPE_CHECKING:
     from jaxqn.experiments.profiles import gain_profile, level_profile, performance_profile, summary
     from jaxqn.experiments.runner import sweep
     from jaxqn.experiments.store import load, write_csv
-    from jaxqn.experiments.tasks import Task, ridge_path_task, sensing_task
+    from jaxqn.experiments.tasks import Task, lasso_path_task, ridge_path_task, sensing_task
 
 __all__ = [
     "Task",
     "gain_profile",
+    "lasso_path_task",
     "level_profile",
     "load",
     "performance_profile",

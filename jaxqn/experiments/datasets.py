@@ -1,4 +1,4 @@
-"""Reading classification data from LIBSVM and NumPy files."""
+"""Reading classification data from LIBSVM, NumPy, CSV and TSV files."""
 
 import bz2
 import codecs
@@ -6,13 +6,16 @@ import gzip
 import io
 import lzma
 import os
+import warnings
 import zipfile
 import zlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from sklearn.datasets import load_svmlight_file
+
+from jaxqn.experiments.tables import read_table
 
 LARGEST_FILE = 2**30  # bytes, once decompressed
 MOST_FEATURES = 10**7
@@ -28,12 +31,39 @@ _LOOKALIKES = str.maketrans({"\N{NO-BREAK SPACE}": " ", "\N{MINUS SIGN}": "-", "
 _TOO_LARGE = f"it holds more than the limit of {LARGEST_FILE // 2**30} GiB"
 
 
-def _decode(raw: bytes) -> str:
+class Dataset(NamedTuple):
+    """Features, labels, and the features' names if the file has them."""
+
+    X: Any
+    y: np.ndarray
+    names: list[str] | None = None
+
+
+def _limited(file: Any) -> bytes:
+    """Read to the end, once: a pipe cannot be opened again."""
+    chunks, size = [], 0
+    while chunk := file.read(2**24):
+        chunks.append(chunk)
+        if (size := size + len(chunk)) > LARGEST_FILE:
+            raise ValueError(_TOO_LARGE)
+    return b"".join(chunks)
+
+
+def _decode(raw: bytes, words: bool) -> str:
+    """Return the text, with plain line ends. `words` says that characters beyond ASCII matter."""
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and raw[:2].count(0) == 1:  # UTF-16 without a mark
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    # Only comments may hold other characters, so a legacy code page does no harm.
-    return raw.decode(encoding, errors="replace").translate(_LOOKALIKES)
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        if words and encoding != "utf-8":
+            raise ValueError(f"it is damaged or cut short: it is not valid {encoding}") from None
+        if words:
+            warnings.warn("the file is not UTF-8, so its names and labels are read as Windows-1252", stacklevel=2)
+        # Bytes with no meaning are spelled out, so that different labels stay different.
+        text = raw.decode("cp1252" if encoding == "utf-8" else encoding, errors="backslashreplace")
+    return text.translate(_LOOKALIKES).replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _parse(lines: list[str]) -> tuple[Any, np.ndarray]:
@@ -52,38 +82,38 @@ def _first_bad_line(lines: list[str]) -> int:
     return low
 
 
-def _read_libsvm(path: str | os.PathLike[str], magic: bytes) -> tuple[Any, np.ndarray]:
-    opener = next((opener for mark, opener in _OPENERS.items() if magic.startswith(mark)), open)
-    with opener(path, "rb") as file:
-        raw = file.read(LARGEST_FILE + 1)
-    if len(raw) > LARGEST_FILE:
-        raise ValueError(_TOO_LARGE)
-    lines = _decode(raw).replace("\r\n", "\n").replace("\r", "\n").split("\n")
+def _read_libsvm(text: str) -> Dataset:
+    lines = text.split("\n")
     try:
         X, y = _parse(lines)
     except (ValueError, OverflowError) as error:
         bad = _first_bad_line(lines)
+        hint = "" if ":" in lines[bad] else ". For a CSV or TSV table, name the labels' column with --target"
         raise ValueError(
-            f"line {bad + 1} is not LIBSVM's 'label index:value ...': {lines[bad][:40]!r} ({str(error)[:80]})"
+            f"line {bad + 1} is not LIBSVM's 'label index:value ...': {lines[bad][:40]!r} ({str(error)[:80]}){hint}"
         ) from None
     if len(y) and not X.nnz:
         raise ValueError("it has labels but no features; LIBSVM's format is 'label index:value ...'")
-    return X, y
+    return Dataset(X, y)
 
 
-def _read_npz(path: str | os.PathLike[str]) -> tuple[Any, np.ndarray]:
-    with np.load(path, allow_pickle=False) as archive:
+def _read_npz(raw: bytes) -> Dataset:
+    with np.load(io.BytesIO(raw), allow_pickle=False) as archive:
+        if "xl/workbook.xml" in archive.files or "content.xml" in archive.files:
+            raise ValueError("it is a spreadsheet's workbook; save the sheet as CSV")
         if not {"X", "y"} <= set(archive.files):
             raise ValueError(f"an .npz file needs arrays named X and y, but this one has {archive.files[:10]}")
         if sum(member.file_size for member in archive.zip.infolist()) > LARGEST_FILE:
             raise ValueError(_TOO_LARGE)
         X, y = archive["X"], archive["y"]
+    if not isinstance(X, np.ndarray) or not isinstance(y, np.ndarray):
+        raise ValueError("it is a zip file whose X and y are not NumPy arrays; save them with numpy.savez")
     y = y[:, 0] if y.ndim == 2 and y.shape[1] == 1 else y
     if X.ndim != 2 or y.shape != X.shape[:1]:
         raise ValueError(f"X must be m×n and y must have m labels, not shapes {X.shape} and {y.shape}")
     if X.dtype.kind not in "biuf" or y.dtype.kind not in "biufUS":
         raise ValueError(f"X must hold real numbers, and y real numbers or text, not {X.dtype} and {y.dtype}")
-    return X.astype(float), np.char.decode(y, "utf-8", "replace") if y.dtype.kind == "S" else y
+    return Dataset(X.astype(float), np.char.decode(y, "utf-8", "replace") if y.dtype.kind == "S" else y)
 
 
 def _check(X: Any, y: np.ndarray) -> None:
@@ -101,27 +131,44 @@ def _check(X: Any, y: np.ndarray) -> None:
         raise ValueError(f"sample {np.flatnonzero(~np.isfinite(y))[0] + 1} has a NaN or infinite label")
 
 
-def read_dataset(path: str | os.PathLike[str]) -> tuple[Any, np.ndarray]:
-    """Return the features and labels in a LIBSVM file, or in an `.npz` file with `X` and `y`.
+def _parsed(raw: bytes, target: str | None) -> Dataset:
+    if raw.startswith(b"\x93NUMPY"):
+        raise ValueError("it is a single NumPy array; save both with numpy.savez(file, X=X, y=y)")
+    if raw.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        data = _read_npz(raw)
+        if target is not None:
+            raise ValueError("--target applies to a CSV or TSV table, and this is an .npz file")
+        return data
+    if opener := next((opener for mark, opener in _OPENERS.items() if raw.startswith(mark)), None):
+        with opener(io.BytesIO(raw)) as file:
+            raw = _limited(file)
+    text = _decode(raw, words=target is not None)
+    return _read_libsvm(text) if target is None else Dataset(*read_table(text, target))
 
-    The kind of file is told from its content. LIBSVM text may be compressed with gzip, bzip2 or
-    xz, and saved as UTF-8 or UTF-16 with any line ends. Its features come back SciPy sparse.
+
+def read_named(path: str | os.PathLike[str], target: str | None) -> Dataset:
+    """Do as `read_dataset` does, and keep the features' names."""
+    try:
+        if os.path.getsize(path) > LARGEST_FILE:
+            raise ValueError(_TOO_LARGE)
+        with open(path, "rb") as file:
+            data = _parsed(_limited(file), target)
+        _check(data.X, data.y)
+    except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise ValueError(f"cannot read {path}: it is damaged or cut short ({error})") from None
+    except (ValueError, OSError, RuntimeError) as error:
+        raise ValueError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
+    return data
+
+
+def read_dataset(path: str | os.PathLike[str], target: str | None = None) -> tuple[Any, np.ndarray]:
+    """Return the features and labels in a LIBSVM file, an `.npz` file with `X` and `y`, or a CSV or TSV table.
+
+    For a table, `target` names the column of labels. Text may be compressed with gzip, bzip2 or xz, and saved
+    as UTF-8 or UTF-16 with any line ends. The path may be a pipe. LIBSVM's features come back SciPy sparse.
 
     Raises:
         ValueError: If the file cannot be read, is not in one of those formats, holds a NaN, or is
             past 1 GiB or ten million features. The message names the cause.
     """
-    try:
-        if os.path.getsize(path) > LARGEST_FILE:
-            raise ValueError(_TOO_LARGE)
-        with open(path, "rb") as file:
-            magic = file.read(8)
-        if magic.startswith(b"\x93NUMPY"):
-            raise ValueError("it is a single NumPy array; save both with numpy.savez(file, X=X, y=y)")
-        X, y = _read_npz(path) if magic.startswith(b"PK") else _read_libsvm(path, magic)
-        _check(X, y)
-    except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-        raise ValueError(f"cannot read {path}: it is damaged or cut short ({error})") from None
-    except (ValueError, OSError) as error:
-        raise ValueError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
-    return X, y
+    return read_named(path, target)[:2]

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator, NullFormatter, PercentFormatter, Scal
 from jaxqn.experiments.profiles import best_so_far, need_history, summary
 
 _DASHES = ("-", "--", ":", "-.")
+_MOST_PANELS, _MOST_PATHS, _NAMED_PATHS = 12, 200, 6
 
 
 def _plain(text: object) -> str:
@@ -122,3 +123,30 @@ def plot_secants(table: pd.DataFrame) -> Figure:
     ax.yaxis.set_major_locator(MaxNLocator(steps=[1, 2, 5, 10]))
     ax.set(title="Secants in use", xlabel="secants in the update", ylabel="share of steps")
     return _with_legend(figure)
+
+
+def plot_path(path: pd.DataFrame) -> Figure:
+    """Plot held-out loss against the penalty, and mark each method's best. The index is the method and the penalty."""
+    figure, (ax,) = _figure()
+    for number, (method, losses) in enumerate(path["held_out_loss"].dropna().groupby("method", sort=False)):
+        losses, style = losses.droplevel("method").sort_index(), _style(number)
+        ax.plot(losses.index, losses, label=_plain(method), **style)
+        ax.plot(losses.idxmin(), losses.min(), "o", color=style["color"])
+    ax.set(title="Cross-validation", xlabel="λ", ylabel="held-out loss", xscale="log")
+    return _with_legend(figure)
+
+
+def plot_coefficients(table: pd.DataFrame, x: np.ndarray, names: list[str]) -> Figure:
+    """Plot the first method's coefficients against `l1`, as means over the folds, in one panel a label."""
+    first = table["method"] == table["method"].iloc[0]
+    panels = list(table[first].groupby("label", sort=False))[:_MOST_PANELS]
+    figure, axes = _figure(len(panels))
+    for ax, (label, rows) in zip(axes, panels, strict=True):
+        paths = pd.DataFrame(x[rows.index]).groupby(rows["l1"].to_numpy()).mean()
+        order = (paths != 0).sum().sort_values(ascending=False, kind="stable").index[:_MOST_PATHS]  # first to enter
+        ax.plot(paths.index, paths[order[_NAMED_PATHS:]], color="0.75", linewidth=0.6)
+        for feature in order[:_NAMED_PATHS]:
+            ax.plot(paths.index, paths[feature], label=_plain(names[feature]))
+        ax.set(title=_plain(label), xlabel="λ", ylabel="coefficient", xscale="log")
+        ax.legend(fontsize="x-small")
+    return figure

@@ -1,7 +1,6 @@
 """Running a grid of methods, settings, problems and seeds through the batched solver."""
 
 import dataclasses
-import hashlib
 import inspect
 import itertools
 import os
@@ -16,13 +15,15 @@ import pandas as pd
 from tqdm import tqdm
 
 from jaxqn import _settings as check
-from jaxqn.experiments.store import HISTORY, Part, Store, assemble, with_seconds
-from jaxqn.experiments.tasks import Instances, Task
+from jaxqn.experiments.instances import Instances
+from jaxqn.experiments.store import HISTORY, SOLUTION, Part, Store, assemble, with_seconds
+from jaxqn.experiments.tasks import Task
 from jaxqn.methods.base import Method
 from jaxqn.methods.registry import FACTORIES, check_method, resolve
 from jaxqn.searches.base import LineSearch
 from jaxqn.solve.minimize import minimize_batch
 from jaxqn.solve.options import check_options
+from jaxqn.solve.result import Result
 from jaxqn.step.status import Status
 
 _BATCH_BYTES = 2**28
@@ -62,56 +63,37 @@ def _contenders(methods: Any, settings: Mapping[str, Mapping[str, Sequence[Any]]
 def _describe(value: Any) -> Any:
     """Return a method or a line search as plain data."""
     if dataclasses.is_dataclass(value):
-        return {"kind": type(value).__name__} | {
-            f.name: _describe(getattr(value, f.name)) for f in dataclasses.fields(value)
-        }
+        # A setting that format 1 did not have is left out at its usual value, so that old sweeps resume.
+        fields = [f for f in dataclasses.fields(value) if f.metadata.get("usual", f) is not getattr(value, f.name)]
+        return {"kind": type(value).__name__} | {f.name: _describe(getattr(value, f.name)) for f in fields}
     return np.asarray(value).tolist()
 
 
-def _identity(instances: Instances) -> dict[str, Any]:
-    digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(instances.shared):
-        digest.update(f"{leaf.shape}{leaf.dtype}".encode() + np.asarray(leaf).tobytes())
-    grid = {name: values.tolist() for name, values in instances.axes.items()}
-    return {"name": instances.task.name, "grid": grid, "shared": digest.hexdigest()}
+def _batches(runs: np.ndarray, most: int) -> list[tuple[np.ndarray, int]]:
+    """Cut the runs into batches of one size, so that one compilation serves. Each comes with its real length."""
+    count, length = runs.shape
+    size = -(-count // -(-count // max(1, most // length)))
+    blocks = [(np.minimum(np.arange(i, i + size), count - 1), min(size, count - i)) for i in range(0, count, size)]
+    return [(runs[block].ravel(), real * length) for block, real in blocks]
 
 
-def _probe(instances: Instances, contenders: list[_Contender]) -> tuple[list[float], int]:
-    """Return values that tell this objective from another, and the bytes of one problem.
-
-    Code cannot be compared, so the first and last problems are evaluated near their starts.
-    """
-    x0, args = instances.make(np.array([0, len(instances) - 1]))
-    for contender in contenders:  # a method that is too large is refused before a directory is claimed
-        resolve(contender.method, sum(leaf.size for leaf in jax.tree.leaves(x0)) // 2, jnp.result_type(float))
-
-    def nudge(leaf: jax.Array) -> jax.Array:
-        leaf = leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(float)
-        return leaf + np.cos(np.arange(leaf.size)).reshape(leaf.shape).astype(leaf.dtype) / 8
-
-    def value(shared: Any, x: Any, args: Any) -> jax.Array:
-        return instances.task.fun(jax.tree.map(nudge, x), *shared, *args)
-
-    values = jax.jit(jax.vmap(value, (None, 0, 0)))(instances.shared, x0, args)
-    return np.asarray(values, float).ravel().tolist(), sum(leaf.nbytes for leaf in jax.tree.leaves((x0, args))) // 2
-
-
-def _batches(count: int, most: int) -> list[tuple[np.ndarray, int]]:
-    """Cut the rows into batches of one size, so that one compilation serves. Each comes with its real length."""
-    size = -(-count // -(-count // most))
-    return [(np.minimum(np.arange(i, i + size), count - 1), min(size, count - i)) for i in range(0, count, size)]
-
-
-def _solve(instances: Instances, contender: _Contender, rows: np.ndarray, real: int, options: dict[str, Any]) -> Part:
+def solve_instances(instances: Instances, x0: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Result:
+    """Solve a batch of a task's problems."""
     task, shared = instances.task, instances.shared
+    axes = (*[None] * len(shared), *[0] * len(args))
+    l1 = None if task.l1 is None else jax.vmap(task.l1, axes)(*shared, *args)
+    return jax.block_until_ready(minimize_batch(task.fun, x0, (*shared, *args), in_axes=(0, *axes), l1=l1, **options))
+
+
+def _solve(
+    instances: Instances, contender: _Contender, rows: np.ndarray, real: int, options: dict[str, Any], solutions: bool
+) -> Part:
+    task, options = instances.task, options | {"method": contender.method}
     x0, args = jax.block_until_ready(instances.make(rows))
-    options = options | {"method": contender.method, "in_axes": (0, *[None] * len(shared), *[0] * len(args))}
-    at_once: dict[str, Any] = options | {"gtol": 3e38}
     began = time.perf_counter()
-    # This call compiles if need be, and stops every problem at its start.
-    jax.block_until_ready(minimize_batch(task.fun, x0, (*shared, *args), **at_once))
+    solve_instances(instances, x0, args, options | {"gtol": 3e38})  # compiles if need be, and stops at each start
     compiled = time.perf_counter()
-    result = jax.block_until_ready(minimize_batch(task.fun, x0, (*shared, *args), **options))
+    result = solve_instances(instances, x0, args, options)
     finished = time.perf_counter()
 
     largest = [
@@ -130,13 +112,16 @@ def _solve(instances: Instances, contender: _Contender, rows: np.ndarray, real: 
         "fun": result.fun,
         "max_jac": np.max(largest, axis=0),
     }
-    if task.score is not None:
-        scores = jax.vmap(task.score, options["in_axes"])(result.x, *shared, *args)
-        _check_names(task, scores, columns)
-        columns |= scores
-    part = {name: np.broadcast_to(np.asarray(values), rows.shape)[:real] for name, values in columns.items()}
+    scores = instances.score(instances.shared, result.x, args)
+    _check_names(task, scores, [*columns, *[SOLUTION] * solutions])
+    kept = np.argsort(rows[:real])
+    part = {name: np.broadcast_to(np.asarray(values), rows.shape)[kept] for name, values in (columns | scores).items()}
     for name, values in (result.history or {}).items():
-        part[HISTORY + name] = np.asarray(values)[:real][np.arange(values.shape[1]) <= part["nit"][:, None]]
+        part[HISTORY + name] = np.asarray(values)[kept][np.arange(values.shape[1]) <= part["nit"][:, None]]
+    if solutions:
+        part[SOLUTION] = np.hstack(
+            [np.reshape(np.asarray(leaf), (len(rows), -1)) for leaf in jax.tree.leaves(result.x)]
+        )[kept]
     return with_seconds(part, compiled - began, finished - compiled)
 
 
@@ -159,6 +144,8 @@ def sweep(
     out: str | os.PathLike[str] | None = None,
     batch_size: int = 512,
     progress: bool = True,
+    chain: bool = False,
+    solutions: bool = False,
 ) -> pd.DataFrame:
     """Solve every problem of every task with every method, and return a table with one row a solve.
 
@@ -178,6 +165,8 @@ def sweep(
             from it, and a different sweep is refused.
         batch_size: The most problems in one batch, and so the most that an interruption loses.
         progress: Show a bar that counts finished solves.
+        chain: Start each problem from the one before it on its task's `path`, if the task has one.
+        solutions: Add the column `solution`, each cell the leaves of x, flattened and joined.
     """
     tasks = [tasks] if isinstance(tasks, Task) else list(tasks)
     if not tasks or not all(isinstance(t, Task) for t in tasks) or len({t.name for t in tasks}) < len(tasks):
@@ -185,36 +174,43 @@ def sweep(
     check_options("auto", line_search, gtol, maxiter, False, history)
     contenders, batch_size = _contenders(methods, settings or {}), check.whole("batch_size", batch_size, 1)
     seeds = list(seeds) if isinstance(seeds, Sequence | np.ndarray) else range(check.whole("seeds", seeds, 1))
+    chain, solutions = check.flag("chain", chain), check.flag("solutions", solutions)
     for task in tasks:
-        _check_names(task, task.grid, [*_COLUMNS, *(name for each in contenders for name in each.settings)])
+        _check_names(
+            task,
+            task.grid,
+            [*_COLUMNS, *[SOLUTION] * solutions, *(name for each in contenders for name in each.settings)],
+        )
     families = [Instances(task, [check.whole("a seed", seed, 0) for seed in seeds]) for task in tasks]
-    probes, sizes = zip(*(_probe(instances, contenders) for instances in families), strict=True)
-    limits = [max(1, min(batch_size, _BATCH_BYTES // (size + 64 * int(maxiter) * history))) for size in sizes]
+    for instances, contender in itertools.product(families, contenders):  # before a directory is claimed
+        resolve(contender.method, instances.variables, jnp.result_type(float))
+    limits = [max(1, min(batch_size, _BATCH_BYTES // (each.nbytes + 64 * int(maxiter) * history))) for each in families]
 
     options = {"line_search": line_search, "gtol": gtol, "maxiter": maxiter, "history": history}
     store = None
     if out is not None:
         description = {
-            "tasks": [_identity(instances) for instances in families],
+            "tasks": [instances.identity() for instances in families],
             "methods": {contender.label: _describe(contender.method) for contender in contenders},
             **{name: _describe(value) for name, value in options.items()},
             "precision": jnp.result_type(float).name,
             "batch_size": limits,
+            **{name: True for name, chosen in (("chain", chain), ("solutions", solutions)) if chosen},
         }
-        store = Store(out, description, [value for values in probes for value in values])
+        store = Store(out, description, [value for instances in families for value in instances.sample_values()])
 
     jobs = [
         (instances, contender, rows, real)
         for instances, limit in zip(families, limits, strict=True)
         for contender in contenders
-        for rows, real in _batches(len(instances), limit)
+        for rows, real in _batches(instances.runs(chain), limit)
     ]
     parts = []
     with tqdm(total=sum(job[-1] for job in jobs), unit="solve", disable=not progress) as bar:
         for number, job in enumerate(jobs):
             part = store.get(number) if store else None
             if part is None:
-                part = _solve(*job, options)
+                part = _solve(*job, options | {"chain": job[0].runs(chain).shape[1]}, solutions)
                 if store:
                     store.put(number, part)
             parts.append(part)

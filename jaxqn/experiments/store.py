@@ -1,14 +1,16 @@
 """A sweep's directory: `sweep.json` says what the sweep is, and `parts/` holds one file a finished batch.
 
-Every file appears whole or not at all. Format 1 is described in docs/sweeps.md.
+Every file appears whole or not at all. The formats are described in docs/sweeps.md.
 """
 
+import contextlib
 import csv
 import io
 import json
 import os
+import re
+import shutil
 import uuid
-import zipfile
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -16,18 +18,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-FORMAT = 1
+FORMAT = 2
 HISTORY = "history_"
+SOLUTION = "solution"
 Part = dict[str, np.ndarray]
 
 _SECONDS = "_seconds"
 
 
 def write_atomically(path: Path, content: bytes, overwrite: bool = True) -> None:
-    """Write a file so that a crash leaves the old content or the new, and never a mixture."""
+    """Write a file so that a crash leaves the old content or the new, and never a mixture.
+
+    As with an ordinary write, a link is followed, a file keeps its mode, and a pipe or a device is written to.
+    """
+    if path.exists() and not path.is_file():
+        path.write_bytes(content)
+        return
+    path = Path(os.path.realpath(path))
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
         with open(draft, "wb") as file:
+            if path.exists():
+                shutil.copymode(path, draft)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
@@ -56,12 +68,18 @@ def _manifest(directory: Path) -> dict[str, Any]:
     return manifest
 
 
+def begun_in_format_1(directory: Path) -> bool:
+    """Tell whether a directory holds a sweep from before chains and solutions."""
+    return (directory / "sweep.json").exists() and _manifest(directory)["format"] == 1
+
+
 def _read_part(path: Path) -> Part:
-    try:
-        with np.load(path, allow_pickle=False) as archive:
+    content = path.read_bytes()
+    # A damaged archive can raise nearly anything. Checksums cover its members, and its last record counts them.
+    with contextlib.suppress(Exception), np.load(io.BytesIO(content), allow_pickle=False) as archive:
+        if archive.zip.testzip() is None and len(archive.files) == int.from_bytes(content[-12:-10], "little"):
             return dict(archive)
-    except (ValueError, EOFError, zipfile.BadZipFile):
-        raise ValueError(f"{path} is damaged; run the sweep again to redo that part") from None
+    raise ValueError(f"{path} is damaged; run the sweep again to redo that part")
 
 
 class Store:
@@ -79,7 +97,8 @@ class Store:
             content = json.dumps({"format": FORMAT, "sweep": sweep, "probes": probes}, indent=1)
             write_atomically(manifest, content.encode(), overwrite=False)
         stored = _manifest(self.directory)
-        differing = [key for key in sweep if json.dumps(stored["sweep"].get(key)) != json.dumps(sweep[key])]
+        keys = sweep | stored["sweep"]
+        differing = [key for key in keys if json.dumps(stored["sweep"].get(key)) != json.dumps(sweep.get(key))]
         if not differing and not np.allclose(stored["probes"], probes, rtol=1e-5, atol=0, equal_nan=True):
             differing = ["objectives"]
         if differing:
@@ -117,6 +136,8 @@ def assemble(parts: Iterable[Part]) -> pd.DataFrame:
         columns: dict[str, Any] = {name: values for name, values in part.items() if name != _SECONDS}
         for name in [name for name in columns if name.startswith(HISTORY)]:
             columns[name] = pd.Series(np.split(columns[name], np.cumsum(part["nit"] + 1)[:-1]), dtype=object)
+        if part.get(SOLUTION, part["nit"]).ndim == 2:
+            columns[SOLUTION] = pd.Series(list(part[SOLUTION]), dtype=object)
         frames.append(pd.DataFrame(columns))
         total = seconds.setdefault(str(part["method"][0]), {"compile": 0.0, "run": 0.0})
         total["compile"] += float(part[_SECONDS][0])
@@ -129,7 +150,8 @@ def assemble(parts: Iterable[Part]) -> pd.DataFrame:
 def load(directory: str | os.PathLike[str]) -> pd.DataFrame:
     """Return the table of a stored sweep. One that was interrupted gives the rows it finished."""
     _manifest(Path(directory))
-    return assemble(map(_read_part, sorted(Path(directory).glob("parts/[0-9]*.npz"))))
+    parts = [path for path in Path(directory).glob("parts/*.npz") if re.fullmatch(r"0\d{5}|[1-9]\d{5,}", path.stem)]
+    return assemble(map(_read_part, sorted(parts, key=lambda path: int(path.stem))))
 
 
 def _as_text(value: Any) -> Any:
@@ -140,8 +162,10 @@ def _as_text(value: Any) -> Any:
 
 
 def write_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write a table atomically, without its history columns. Text is quoted, and is never a formula."""
+    """Write a table atomically, without its histories and solutions. Text is quoted, and is never a formula."""
     table = table.reset_index(drop=table.index.names == [None])
+    if SOLUTION in table and any(isinstance(cell, np.ndarray) for cell in table[SOLUTION]):
+        table = table.drop(columns=SOLUTION)
     table = table[[name for name in table if not str(name).startswith(HISTORY)]].map(_as_text).rename(columns=_as_text)
     text = table.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     write_atomically(Path(path), text.encode(errors="replace"))

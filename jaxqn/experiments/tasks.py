@@ -2,12 +2,10 @@
 
 import dataclasses
 import functools
-import itertools
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,6 +14,7 @@ from jaxqn import _settings as check
 from jaxqn import problems
 from jaxqn._settings import PyTree
 from jaxqn.problems.regression import predict
+from jaxqn.solve.foreign import is_scipy_sparse
 
 MOST_CLASSES = 100
 _DENSE_ENTRIES = 2 * 10**7  # sparse data up to this size is stored dense, which is faster
@@ -33,6 +32,8 @@ class Task:
         grid: The values of each parameter of `make`. Each becomes a column.
         shared: Data that all the problems share, which is never copied.
         score: Optionally, `score(x, *shared, *args)`: a dict of scalars, for more columns.
+        path: The grid parameter, such as a penalty, along which `sweep(chain=True)` chains, from high to low.
+        l1: Optionally, `l1(*shared, *args)`: one problem's `l1` for `jaxqn.minimize`, shaped like x.
     """
 
     name: str
@@ -41,39 +42,8 @@ class Task:
     grid: Mapping[str, Sequence[Any]] = dataclasses.field(default_factory=dict)
     shared: tuple[Any, ...] = ()
     score: Callable[..., Mapping[str, Array]] | None = None
-
-
-class Instances:
-    """A task's problems, numbered with the seed varying fastest."""
-
-    def __init__(self, task: Task, seeds: Sequence[int]) -> None:
-        self.task, self.shared = task, jax.tree.map(jnp.asarray, tuple(task.shared))
-        self.axes = {name: np.asarray(values) for name, values in {**task.grid, "seed": seeds}.items()}
-        for name, values in self.axes.items():
-            if values.ndim != 1 or not len(values) or values.dtype.kind not in "biufU":
-                raise ValueError(f"{name} in task {task.name!r} must be a list of numbers or of text, and not empty")
-        self.index = np.array(list(itertools.product(*(range(len(values)) for values in self.axes.values()))))
-        self._make = jax.jit(jax.vmap(self._make_one, (None, 0)))
-
-    def __len__(self) -> int:
-        return len(self.index)
-
-    def _make_one(self, shared: tuple[Any, ...], point: dict[str, Array]) -> tuple[PyTree, tuple[Any, ...]]:
-        point = dict(point)
-        x0, args = self.task.make(jax.random.key(point.pop("seed")), *shared, **point)
-        return x0, tuple(args)
-
-    def columns(self, rows: np.ndarray) -> dict[str, np.ndarray]:
-        """Return the grid values and the seed of some problems."""
-        return {name: values[self.index[rows, i]] for i, (name, values) in enumerate(self.axes.items())}
-
-    def make(self, rows: np.ndarray) -> tuple[PyTree, tuple[Any, ...]]:
-        """Return the batched starts and arguments of some problems."""
-        point = {
-            name: self.index[rows, i] if values.dtype.kind == "U" else values
-            for i, (name, values) in enumerate(self.columns(rows).items())
-        }
-        return self._make(self.shared, point)
+    path: str | None = None
+    l1: Callable[..., PyTree] | None = None
 
 
 def _sensing(key: Array, *, ridge: Array, **options: Any) -> tuple[Array, tuple[Any, ...]]:
@@ -122,30 +92,23 @@ def _one_against_rest(
     return jnp.zeros(A.shape[1]), (jnp.where(classes == label, 1.0, -1.0), ridge, jnp.where(folds == fold, 0.0, 1.0))
 
 
+def stays_sparse(X: Any) -> bool:
+    """Tell whether features are sparse, and too many to store dense."""
+    return is_scipy_sparse(X) and X.shape[0] * X.shape[1] > _DENSE_ENTRIES
+
+
 def _with_intercept(X: Any) -> Any:
     import scipy.sparse
     from jax.experimental.sparse import BCOO
 
     ones = np.ones((X.shape[0], 1))
-    if scipy.sparse.issparse(X) and X.shape[0] * X.shape[1] > _DENSE_ENTRIES:
+    if stays_sparse(X):
         return BCOO.from_scipy_sparse(scipy.sparse.hstack([X, ones]).astype(jnp.result_type(float)))
     return np.column_stack([X.toarray() if scipy.sparse.issparse(X) else X, ones])
 
 
-def ridge_path_task(name: str, X: Any, y: Any, *, folds: int = 5, ridges: Sequence[float] | None = None) -> Task:
-    """Return ridge logistic regressions on one data set, over labels, folds and penalties.
-
-    A column of ones is added, and is penalized like the rest. Two labels make one regression,
-    and more make one against the rest for each. The table gains `held_out_loss` and
-    `held_out_accuracy`. Seeds change nothing here.
-
-    Args:
-        name: The task's name.
-        X: The m×n features, dense or SciPy sparse.
-        y: The m labels, numbers or text.
-        folds: The number of folds. Each class is spread evenly over them.
-        ridges: The penalties. The default is 20, log-spaced from 1e-6 to 1.
-    """
+def _classification(name: str, X: Any, y: Any, folds: int) -> tuple[dict[str, Sequence[Any]], tuple[Any, ...]]:
+    """Return the grid of labels and folds, and the data that its problems share."""
     y = np.asarray(y)
     if len(X.shape) != 2 or y.shape != X.shape[:1]:
         raise ValueError(f"X must be m×n and y must have m labels, not shapes {X.shape} and {y.shape}")
@@ -164,6 +127,53 @@ def ridge_path_task(name: str, X: Any, y: Any, *, folds: int = 5, ridges: Sequen
     fold = np.empty(len(y), int)
     fold[shuffled[np.argsort(classes[shuffled], kind="stable")]] = np.arange(len(y)) % folds
     names = [f"{label:.15g}" if isinstance(label, numbers.Real) else str(label) for label in labels.tolist()]
+    return {"label": names, "fold": range(folds)}, (_with_intercept(X), classes, fold)
+
+
+def ridge_path_task(name: str, X: Any, y: Any, *, folds: int = 5, ridges: Sequence[float] | None = None) -> Task:
+    """Return ridge logistic regressions on one data set, over labels, folds and penalties.
+
+    A column of ones is added, and is penalized like the rest. Two labels make one regression,
+    and more make one against the rest for each. The table gains `held_out_loss` and
+    `held_out_accuracy`. Seeds change nothing here.
+
+    Args:
+        name: The task's name.
+        X: The m×n features, dense or SciPy sparse.
+        y: The m labels, numbers or text.
+        folds: The number of folds. Each class is spread evenly over them.
+        ridges: The penalties. The default is 20, log-spaced from 1e-6 to 1.
+    """
+    grid, shared = _classification(name, X, y, folds)
     ridges = np.logspace(-6, 0, 20).tolist() if ridges is None else ridges
-    grid: dict[str, Sequence[Any]] = {"label": names, "fold": range(folds), "ridge": ridges}
-    return Task(name, _fit, _one_against_rest, grid, (_with_intercept(X), classes, fold), _held_out)
+    return Task(name, _fit, _one_against_rest, grid | {"ridge": ridges}, shared, _held_out, path="ridge")
+
+
+def _lasso_make(key: Array, *shared: Any, l1: Array, **point: Array) -> tuple[Array, tuple[Any, ...]]:
+    return _one_against_rest(key, *shared, ridge=l1, **point)
+
+
+def _lasso_fit(x: Array, A: Any, classes: Array, folds: Array, b: Array, l1: Array, trains: Array) -> Array:
+    return problems.logistic(x, A, b, 0.0, trains)
+
+
+def _lasso_weights(A: Any, classes: Array, folds: Array, b: Array, l1: Array, trains: Array) -> Array:
+    return jnp.where(jnp.arange(A.shape[1]) < A.shape[1] - 1, l1, 0)
+
+
+def _lasso_scores(x: Array, *data: Any) -> dict[str, Array]:
+    return _held_out(x, *data) | {"nonzero": jnp.count_nonzero(x[:-1])}
+
+
+def lasso_path_task(name: str, X: Any, y: Any, *, folds: int = 5, penalties: Sequence[float] | None = None) -> Task:
+    """Return L1-penalized logistic regressions, as `ridge_path_task` does. The intercept is not penalized.
+
+    The table gains `nonzero` too. The default `penalties` are 20, log-spaced from the least that
+    removes every feature down to a thousandth of that.
+    """
+    grid, shared = _classification(name, X, y, folds)
+    if penalties is None:
+        members = shared[1][:, None] == np.arange(len(grid["label"]))
+        top = np.abs(X.T @ (members - members.mean(axis=0))).max() / len(members) or 1.0
+        penalties = [float(f"{penalty:.3g}") for penalty in top * np.logspace(-3, 0, 20)]
+    return Task(name, _lasso_fit, _lasso_make, grid | {"l1": penalties}, shared, _lasso_scores, "l1", _lasso_weights)

@@ -1,6 +1,8 @@
 """`optimizer`: a model and a line search, as one optax transformation."""
 
+import difflib
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,9 +10,11 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxqn import _settings as check
 from jaxqn._settings import PyTree, Real, cast
+from jaxqn.interop.incoming import AddedTerm
 from jaxqn.interop.optax_trees import donatable, flatten, learn, prepare, unflatten
 from jaxqn.linalg import dot, select, where
 from jaxqn.methods.base import Method, Model
@@ -18,10 +22,13 @@ from jaxqn.methods.registry import check_method
 from jaxqn.searches.base import LineSearch, Verdict
 from jaxqn.searches.fixed import FixedStep
 from jaxqn.searches.registry import check_search, resolve_search
+from jaxqn.solve.calling import check_value
 from jaxqn.solve.layout import Layout
-from jaxqn.solve.objective import check_value
+from jaxqn.solve.limits import read_limits, require_definite
 from jaxqn.step.aim import aim, restart
-from jaxqn.step.line import ROUNDING_UNITS, Line, Point, Stride, noise, probe
+from jaxqn.step.box import Box, Region, region_of
+from jaxqn.step.line import ROUNDING_UNITS, Line, Point, Slopes, Stride, noise, probe
+from jaxqn.step.stopping import NOISE_MARGIN
 
 _CALL = "opt.update(grads, state, params, value=value, grad=grads, value_fn=loss)"
 
@@ -44,7 +51,9 @@ class _Search(NamedTuple):
     line: Line
     step: Array
     there: Point
+    own: Point  # the same, without what the chain adds
     excess: Array
+    noise: Array
     verdict: Verdict
     evaluations: Array
 
@@ -62,6 +71,14 @@ def _evaluator(layout: Layout, value_fn: Callable[..., Any], extra: dict[str, An
     """Bind the extra arguments that `value_fn` takes. The others are for the rest of a chain."""
     parameters = inspect.signature(value_fn).parameters
     if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        defaults = [name for name, p in parameters.items() if p.default is not p.empty and name not in extra]
+        for name in (name for name in extra if name not in parameters):
+            if meant := difflib.get_close_matches(name, defaults, 1):
+                warnings.warn(
+                    f"value_fn takes no {name!r}, so that is left for the rest of the chain, "
+                    f"and {meant[0]!r} keeps its default. Is it misspelled?",
+                    stacklevel=3,
+                )
         extra = {name: value for name, value in extra.items() if name in parameters}
 
     def evaluate(x: Array) -> Point:
@@ -73,24 +90,55 @@ def _evaluator(layout: Layout, value_fn: Callable[..., Any], extra: dict[str, An
     return evaluate
 
 
+def _like(model: Point, point: Point) -> Point:
+    return point._replace(f=point.f.astype(model.f.dtype))
+
+
+def _update_to(layout: Layout, region: Region, line: Line, start: Array, x: Array) -> Array:
+    """Return the update that takes the parameters, which are at `start`, to the trial point from x.
+
+    It is rounded before it is added, as `optax.apply_updates` will find it. In a box, a sum that
+    rounding would put outside is moved just inside, and the next update can reach the bound exactly.
+    """
+    if not isinstance(region, Box):
+        return layout.rounded(-line.bracket.step * line.Hg)
+    update = layout.rounded(region.trial_point(layout, line, x) - start)
+    reached = layout.rounded(start + update)
+    return layout.rounded(update + jnp.sign(region.clip(reached) - reached) * layout.eps * jnp.abs(update))
+
+
+def _survey(layout: Layout, region: Region, line: Line, here: Point, there: Point) -> tuple[Point, Stride, Slopes]:
+    if isinstance(region, Box):
+        return region.survey(layout, line, here, there, jnp.full_like(line.fall, layout.eps**0.5))
+    stride = Stride.between(here, there)
+    return there.checked(stride), stride, Slopes.along(line, there)
+
+
 def _search(
-    search: LineSearch, layout: Layout, evaluate: Callable[[Array], Point], line: Line, here: Point, error: Array
+    search: LineSearch,
+    layout: Layout,
+    region: Region,
+    evaluate: Callable[[Line], tuple[Point, Point]],
+    line: Line,
+    start: tuple[Point, Point],
+    error: Array,
 ) -> _Search:
-    """Run one line search to its end."""
+    """Run one line search to its end. Points come in twos: with what the chain adds, and without."""
+    here = start[0]
 
     def trial(carry: _Search) -> _Search:
-        # The step is rounded before it is added, as optax.apply_updates will find it.
-        x = layout.rounded(here.x + layout.rounded(-carry.line.bracket.step * line.Hg))
-        there = evaluate(x)
-        there = there.checked(Stride.between(here, there))._replace(f=there.f.astype(here.f.dtype))
-        seen = probe(search, carry.line, here, there, error)
-        ahead = line._replace(bracket=seen.bracket)
-        return _Search(ahead, carry.line.bracket.step, there, seen.excess, seen.verdict, carry.evaluations + 1)
+        there, own = (_like(here, point) for point in evaluate(carry.line))
+        there, _, slopes = _survey(layout, region, carry.line, here, there)
+        seen = probe(search, carry.line, here, there, slopes, error)
+        ahead, loudest = line._replace(bracket=seen.bracket), jnp.maximum(carry.noise, seen.noise)
+        return _Search(
+            ahead, carry.line.bracket.step, there, own, seen.excess, loudest, seen.verdict, carry.evaluations + 1
+        )
 
     hopeless = ~jnp.isfinite(here.largest) | (~line.descends if search.guarded else False)
     zero = jnp.zeros_like(line.fall)
-    start = _Search(line, zero, here, zero, Verdict(jnp.array(False), hopeless), jnp.zeros((), jnp.int32))
-    return lax.while_loop(lambda carry: ~(carry.verdict.accepted | carry.verdict.failed), trial, start)
+    first = _Search(line, zero, *start, zero, zero, Verdict(jnp.array(False), hopeless), jnp.zeros((), jnp.int32))
+    return lax.while_loop(lambda carry: ~(carry.verdict.accepted | carry.verdict.failed), trial, first)
 
 
 def optimizer(
@@ -98,6 +146,9 @@ def optimizer(
     *,
     line_search: LineSearch | None = None,
     learning_rate: Real | Callable[[Array], Real] | None = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    value_dtype: DTypeLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Return a quasi-Newton optimizer that stands in for `optax.lbfgs()`.
 
@@ -110,6 +161,10 @@ def optimizer(
         method: `"auto"`, a name in `METHODS`, or an object from a factory.
         line_search: From `wolfe`, `armijo` or `fixed_step`. None is the method's default.
         learning_rate: A step length or an optax schedule, in place of the line search.
+        lower: Lower bounds on the parameters, as for `minimize`.
+        upper: Upper bounds. Parameters that are outside the box are moved into it by the first update.
+        value_dtype: The dtype of the state's `value`, which `optax.value_and_grad_from_state` needs to be the
+            loss's. None is the parameters' widest, and at least float32.
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxqn, optax
@@ -128,11 +183,30 @@ def optimizer(
     if learning_rate is not None and not callable(learning_rate):
         check.real("learning_rate", learning_rate, lambda v: 0 <= v < jnp.inf, "a schedule, or a number of at least 0")
 
+    def region(layout: Layout, chosen: Method) -> Region:
+        limits, _ = read_limits(lower, upper, None, layout)
+        if limits is not None:
+            require_definite(chosen)
+        return region_of(layout, limits)
+
     def init(params: PyTree) -> OptimizerState:
         layout, x, chosen = prepare(method, params)
+        region(layout, chosen)
         count, zero = jnp.zeros((), jnp.int32), jnp.zeros((), layout.dtype)
         grad, model = unflatten(layout, jnp.zeros_like(x)), chosen.init(x, zero + 1)
-        return donatable(OptimizerState(count, zero + jnp.inf, grad, zero, count, model, zero, zero, jnp.array(False)))
+        return donatable(
+            OptimizerState(
+                count,
+                jnp.full((), jnp.inf, value_dtype or layout.dtype),
+                grad,
+                zero,
+                count,
+                model,
+                zero,
+                zero,
+                jnp.array(False),
+            )
+        )
 
     def update(
         updates: PyTree,
@@ -153,26 +227,49 @@ def optimizer(
         search, evaluate = cast(search, layout.dtype), _evaluator(layout, value_fn, extra)
 
         # Earlier links of a chain may have changed `updates`, so it cannot stand in for `grad`.
-        given = value is not None and grad is not None
+        given, within, start = value is not None and grad is not None, region(layout, chosen), x
         aimed, cold = flatten(layout, updates), state.recent_fall == 0
-        here = Point.at(layout, x, jnp.asarray(value), _gradient(layout, grad, aimed)) if given else evaluate(x)
-        here = here.checked(Stride.between(here, here))
-        guarded, failed = search.guarded or learning_rate is not None, state.learning_rate == 0
-        Hg, usable = chosen.apply(state.model, aimed), jnp.isfinite(here.largest)
-        reset = restart(chosen, here, Hg, guarded, cold, failed, usable, state.recent_fall)
-        aimed = where(reset.now & ~cold, here.g, aimed)
-        model, line = aim(chosen, search, state.model, here._replace(g=aimed), Hg, reset)
-        line = line._replace(fall=dot(here.g, line.Hg))
+        own = Point.at(layout, x, jnp.asarray(value), _gradient(layout, grad, aimed)) if given else None
+        if isinstance(within, Box):
+            x = within.clip(x)
+            outside, told = jnp.any(x != start), own
+            own = evaluate(x) if told is None else lax.cond(outside, lambda: _like(told, evaluate(x)), lambda: told)
+            aimed = where(outside, own.g, aimed)
+        own = evaluate(x) if own is None else own
+        same = given and all(a is b for a, b in zip(*map(jax.tree.leaves, (updates, grad)), strict=False))
+        added = None if same else AddedTerm.inferred(layout, own, aimed)
 
-        size = jnp.abs(here.f).astype(layout.dtype)
+        def both(point: Point) -> tuple[Point, Point]:
+            return point if added is None else added.onto(layout, point), point
+
+        here = both(own)[0]
+        here = (
+            within.measured(here, here, here.largest)
+            if isinstance(within, Box)
+            else here.checked(Stride.between(here, here))
+        )
+        guarded, failed = search.guarded or learning_rate is not None, state.learning_rate == 0
+        steepest, aimed = within.downhill(here), within.downhill(here._replace(g=aimed)).g
+        Hg, usable = within.feasible(here, chosen.apply(state.model, aimed)), jnp.isfinite(here.largest)
+        reset = restart(chosen, steepest, Hg, guarded, cold, failed, usable, state.recent_fall)
+        aiming = here._replace(g=where(reset.now & ~cold, here.g, aimed))
+        model, line = aim(chosen, search, within, state.model, aiming, Hg, reset)
+        line = line._replace(fall=dot(steepest.g, line.Hg))
+
+        def at(line: Line) -> tuple[Point, Point]:
+            reached = layout.rounded(start + _update_to(layout, within, line, start, x))
+            return both(evaluate(within.clip(reached) if isinstance(within, Box) else reached))
+
+        size, unit = jnp.abs(here.f).astype(layout.dtype), ROUNDING_UNITS * layout.eps
         first_value = where((state.first_value == 0) & jnp.isfinite(size), size, state.first_value)
-        error = noise(here, first_value, state.widened, ROUNDING_UNITS * layout.eps)
-        end = _search(search, layout, evaluate, line, here, error)
+        end = _search(search, layout, within, at, line, (here, own), noise(here, first_value, state.widened, unit))
         taken = end.verdict.accepted
         step = where(taken, end.step, 0)
-        pair = Stride.between(here, end.there).pair(here, -step * aimed, end.excess, taken)
-        there = select(taken, end.there, here)
-        return unflatten(layout, where(taken, -step * line.Hg, 0)), OptimizerState(
+        line = line._replace(Hg=where(taken, line.Hg, 0), bracket=line.bracket._replace(step=step))
+        stride = _survey(layout, within, line, here, end.there)[1]
+        pair = stride.pair(steepest, within.hessian_step(line, aiming, stride), end.excess, taken)
+        there = select(taken, end.own, own)
+        return unflatten(layout, _update_to(layout, within, line, start, x)), OptimizerState(
             optax.safe_increment(state.count),
             there.f.astype(state.value.dtype),
             unflatten(layout, there.g, gradient=True),
@@ -180,8 +277,8 @@ def optimizer(
             end.evaluations + int(not given),
             learn(chosen, model, pair),
             where(pair.ok, pair.size * pair.size, state.recent_fall),
-            first_value,
-            state.widened | ~taken,
+            jnp.maximum(first_value, NOISE_MARGIN / unit * end.noise),
+            state.widened | ~taken | (end.noise > 0),
         )
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

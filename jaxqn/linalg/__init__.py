@@ -2,16 +2,18 @@
 
 from jaxqn.linalg.masks import block, border, finite, first, largest_passing, padded, push, rows, select, where
 from jaxqn.linalg.products import dot, eps, eye, norm, outer, sym, tiny
-from jaxqn.linalg.small import leading_inverses, low_rank_solve, polar, tail_sums
+from jaxqn.linalg.small import eigen, is_definite, leading_inverses, low_rank_solve, polar, tail_sums, triangle
 
 __all__ = [
     "block",
     "border",
     "dot",
+    "eigen",
     "eps",
     "eye",
     "finite",
     "first",
+    "is_definite",
     "largest_passing",
     "leading_inverses",
     "low_rank_solve",
@@ -25,5 +27,6 @@ __all__ = [
     "sym",
     "tail_sums",
     "tiny",
+    "triangle",
     "where",
 ]

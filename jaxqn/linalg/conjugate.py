@@ -17,7 +17,7 @@ class _Iterate(NamedTuple):
     r: Array
     p: Array
     rz: Array
-    count: Array
+    steps: Array
 
 
 def _gradients(A: Operator, b: Array, M: Operator, tolerance: Array) -> _Iterate:
@@ -29,10 +29,10 @@ def _gradients(A: Operator, b: Array, M: Operator, tolerance: Array) -> _Iterate
         p = z + rz / now.rz * now.p
         Ap = A(p)
         alpha = rz / dot(p, Ap)
-        return _Iterate(now.x + alpha * p, now.r - alpha * Ap, p, rz, now.count + 1)
+        return _Iterate(now.x + alpha * p, now.r - alpha * Ap, p, rz, now.steps + 1)
 
     start = _Iterate(0 * b, b, 0 * b, jnp.ones((), b.dtype), jnp.zeros((), jnp.int32))
-    return lax.while_loop(lambda now: (norm(now.r) > tolerance) & (now.count < max(200, 20 * len(b))), step, start)
+    return lax.while_loop(lambda now: (norm(now.r) > tolerance) & (now.steps < max(200, 20 * len(b))), step, start)
 
 
 def solve_symmetric(A: Operator, b: Array, guess: Operator | None, eps: float) -> Array:
@@ -42,7 +42,8 @@ def solve_symmetric(A: Operator, b: Array, guess: Operator | None, eps: float) -
     """
 
     def solver(A: Operator, b: Array) -> Array:
-        size = jnp.maximum(jnp.max(jnp.abs(b)), tiny(b))  # squares may leave the range
+        size = jnp.max(jnp.abs(b))  # squares may leave the range
+        size = where(size > tiny(b), size, 1)
         b = b / size
         length = norm(b)
 

@@ -93,6 +93,10 @@ class Method:
         """Return H = scale·I if `now`, and otherwise the model as it is."""
         return select(now, self.init(like, scale), model)
 
+    def seed(self, v: Array) -> Array:
+        """Return H·v for the model that `init` gives at scale 1."""
+        return v
+
     def first_trial(self, model: Model, g: Array, Hg: Array) -> Array:
         """Return the step length that the line search should try first."""
         return jnp.ones((), g.dtype)

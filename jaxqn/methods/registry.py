@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.typing import DTypeLike
@@ -15,6 +16,7 @@ from jaxqn.methods.single.bfgs import bfgs
 from jaxqn.methods.single.classics import broyden, dfp, psb
 from jaxqn.methods.single.lbfgs import lbfgs
 from jaxqn.methods.single.sqn import sqn
+from jaxqn.methods.single.ssbroyden import ssbroyden
 
 FACTORIES: Mapping[str, Callable[..., Method]] = {
     factory.__name__: factory
@@ -24,6 +26,7 @@ FACTORIES: Mapping[str, Callable[..., Method]] = {
         psb,
         broyden,
         sqn,
+        ssbroyden,
         lbfgs,
         ms_bfgs,
         ms_lbfgs,
@@ -57,9 +60,23 @@ LONG_MEMORY_UP_TO = 100_000
 LARGEST_MATRIX = 4 * 2**30  # bytes
 
 
-def _auto(n: int) -> Method:
+class Work(NamedTuple):
+    """What an objective's trace tells of it."""
+
+    cost: int  # of an evaluation, in multiply-adds
+    layered: bool  # it multiplies matrices that both depend on x, as a network does
+    bounded: bool
+
+
+def _auto(n: int, work: Work | None, dense: bool) -> Method:
     """See docs/choosing.md for the reasons."""
-    if n <= DENSE_UP_TO:
+    if work is None:
+        dense |= n <= DENSE_UP_TO
+    elif work.layered and DENSE_UP_TO < n <= 4096 and n * n <= work.cost:
+        return bfgs(scaling="limited")
+    else:
+        dense |= n <= 64 or n <= 4096 and 25 * n * n <= work.cost
+    if dense:
         return bfgs(scaling="mild", secant="biggs")
     return lbfgs(20 if n <= LONG_MEMORY_UP_TO else 10, secant="biggs", diagonal=True)
 
@@ -76,11 +93,14 @@ def check_method(method: str | Method) -> str | Method:
     return method if isinstance(method, Method) else choice("method", method, ("auto", *METHODS))
 
 
-def resolve(method: str | Method, n: int, dtype: DTypeLike) -> Method:
-    """Return the method to use for n variables, and refuse a matrix that is too large."""
+def resolve(method: str | Method, n: int, dtype: DTypeLike, work: Work | None = None, dense: bool = False) -> Method:
+    """Return the method to use for n variables, and refuse a matrix that is too large.
+
+    `"auto"` weighs the `work` if it is known, and is `dense` if it has to be.
+    """
     method = check_method(method)
     if isinstance(method, str):
-        method = _auto(n) if method == "auto" else METHODS[method]
+        method = _auto(n, work, dense) if method == "auto" else METHODS[method]
     if method.dense:
         check_matrix(n, dtype, "use a limited-memory method, 'lbfgs' or 'ms_lbfgs'")
     return method

@@ -61,6 +61,10 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return jnp.where(z >= 0, z, 0) + jnp.log1p(small), jnp.where(z >= 0, 1, small) / (1 + small) * dz
 
 
+# Under jit, every trace has the same custom derivative, so what was compiled for one serves the next.
+_jitted_softplus = jax.jit(_softplus)
+
+
 def predict(A: Any, x: Array) -> Array:
     """Return A·x, for dense or sparse A."""
     return dot(A, x) if isinstance(A, jax.Array) or not hasattr(A, "todense") else A @ x
@@ -81,7 +85,7 @@ def logistic(x: Array, A: Any, b: Array, ridge: Real = 0.0, weights: Array | Non
         ridge: The penalty λ.
         weights: A weight for each sample, or None for equal ones.
     """
-    return _penalized(_softplus(-b * predict(A, x)), x, ridge, weights)
+    return _penalized(_jitted_softplus(-b * predict(A, x)), x, ridge, weights)
 
 
 def least_squares(x: Array, A: Any, b: Array, ridge: Real = 0.0, weights: Array | None = None) -> Array:

@@ -15,16 +15,19 @@ _entries: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
-def cached(key: Hashable, make: Callable[[], T], keep: Callable[[T], bool] = lambda _: True) -> T:
-    """Return what `make` gave for this key, making it if need be. The least recently used entry is dropped."""
+def cached(key: Hashable, make: Callable[[], T], keep: Callable[[T], bool] = lambda _: True, version: Any = None) -> T:
+    """Return what `make` gave for this key, making it if need be. The least recently used entry is dropped.
+
+    A key has one entry, so another `version` replaces it.
+    """
     with _lock:
-        if key in _entries:
+        if key in _entries and _entries[key][0] == version:
             _entries.move_to_end(key)
-            return _entries[key]
+            return _entries[key][1]
     value = make()
     if keep(value):
         with _lock:
-            _entries[key] = value
+            _entries[key] = version, value
             while len(_entries) > CAPACITY:
                 _entries.popitem(last=False)
     return value

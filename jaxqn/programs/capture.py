@@ -42,12 +42,7 @@ class Program:
     out_types: tuple[Any, ...] = dataclasses.field(compare=False)
     dtypes: tuple[Any, ...] = dataclasses.field(compare=False)  # of the vectors of numbers, the first constants
     constants: int = dataclasses.field(compare=False)
-    rules: tuple[keys.Same, ...] = dataclasses.field(compare=False)
-
-    @property
-    def lasting(self) -> bool:
-        """Whether another trace can have the same rules: JAX wraps one afresh each time, except under `jit`."""
-        return not any(eqn.primitive.name in keys.RULES for eqn in self.eqns)
+    rules: tuple[Any, ...] = dataclasses.field(compare=False)  # weak references to its custom derivatives
 
     def __call__(self, constants: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
         """Run on the constants of any trace with this structure."""
@@ -108,8 +103,9 @@ class _Reader:
     def lifted(self, operand: Operand, user: str, place: int) -> Operand:
         if not isinstance(operand, Literal):
             return operand
-        dtype = operand.aval.dtype
-        if operand.aval.shape:
+        aval: Any = operand.aval
+        dtype = aval.dtype
+        if aval.shape:
             return self.constant(operand.val)
         if self.final or not isinstance(dtype, np.dtype) or dtype.kind == "b" or dtype == jax.dtypes.float0:
             return operand
@@ -147,7 +143,7 @@ def capture(function: Callable[..., Any], *inputs: Any, final: bool = False) -> 
     derivatives, which may hold the user's data, and keeps its numbers, which are those of the calculus.
     """
     closed, out = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*inputs)
-    reader, rules = _Reader(final), list[keys.Same]()
+    reader, rules = _Reader(final), list[Any]()
     outputs = reader.read(closed, [Slot("input", i) for i in range(len(closed.in_avals))])
     outputs = [reader.lifted(output, "", 0) for output in outputs]
 

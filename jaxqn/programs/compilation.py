@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from jaxqn.linalg.control import targeting
 from jaxqn.programs.unbatch import has_batched_factorization, unbatched
 
 _CPU_OPTIONS = {
@@ -17,7 +18,8 @@ _CPU_OPTIONS = {
 
 
 def _lower(function: Callable[..., Any], args: tuple[Any, ...], on_cpu: bool) -> Any:
-    traced = jax.jit(function, donate_argnums=0).trace(*args)
+    with targeting(on_cpu):
+        traced = jax.jit(function, donate_argnums=0).trace(*args)
     if not on_cpu or not has_batched_factorization(traced.jaxpr.jaxpr):
         return traced.lower()
 

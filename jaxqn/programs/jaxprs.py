@@ -33,9 +33,14 @@ def nested(eqn: Any) -> list[Any]:
 def equations(jaxpr: Any) -> Iterator[Any]:
     """Yield every equation, at any depth."""
     for eqn in jaxpr.eqns:
-        yield eqn
-        for inner in nested(eqn):
-            yield from equations(inner)
+        yield from within(eqn)
+
+
+def within(eqn: Any) -> Iterator[Any]:
+    """Yield an equation, and all that it calls."""
+    yield eqn
+    for inner in nested(eqn):
+        yield from equations(inner)
 
 
 def entries(var: Any) -> int:

@@ -5,6 +5,7 @@ it runs a loop from its interpreter. A call that is marked as small becomes one 
 That function can call no library, so `compilation` turns off the one that XLA would bring in unasked.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -71,6 +72,7 @@ def _anchored(leaves: list[Array]) -> list[Array]:
 def as_kernel(function: Callable[..., Any], small: bool = False) -> Callable[..., Any]:
     """Return a function that is one kernel if it `suits`. Say that it is `small` to leave sizes out of that."""
 
+    @functools.wraps(function)
     def call(*args: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         jaxpr, inputs = closed.jaxpr, [*closed.consts, *jax.tree.leaves(args)]

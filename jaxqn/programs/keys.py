@@ -42,7 +42,7 @@ class Key:
 
 
 # JAX hands out one jaxpr for every call of a jitted function, so most nested ones have been seen before.
-_seen: "weakref.WeakKeyDictionary[Any, tuple[Key, list[Same]]]" = weakref.WeakKeyDictionary()
+_seen: "weakref.WeakKeyDictionary[Any, tuple[Key, list[Any]]]" = weakref.WeakKeyDictionary()
 
 
 def of_literal(literal: Any) -> Any:
@@ -50,15 +50,15 @@ def of_literal(literal: Any) -> Any:
     return literal.aval, Same(literal.val) if literal.aval.shape else np.asarray(literal.val).tobytes()
 
 
-def of_equation(eqn: Any, rules: list[Same]) -> Any:
+def of_equation(eqn: Any, rules: list[Any]) -> Any:
     """Return the key of all but an equation's operands. Its custom derivatives are appended to `rules`."""
     opaque = RULES.get(eqn.primitive.name, ())
-    rules += [Same(value) for name, value in eqn.params.items() if name in opaque]
+    rules += [weakref.ref(getattr(value, "f", value)) for name, value in eqn.params.items() if name in opaque]
     params = tuple((name, _of_value(value, rules)) for name, value in eqn.params.items() if name not in opaque)
     return eqn.primitive, params, eqn.ctx, tuple(var.aval for var in eqn.outvars)
 
 
-def _of_value(value: Any, rules: list[Same]) -> Any:
+def _of_value(value: Any, rules: list[Any]) -> Any:
     if is_jaxpr(value):
         if value not in _seen:
             _seen[value] = _of_jaxpr(value)
@@ -76,8 +76,8 @@ def _of_value(value: Any, rules: list[Same]) -> Any:
     return type(value), value
 
 
-def _of_jaxpr(closed: Any) -> tuple[Key, list[Same]]:
-    jaxpr, rules = getattr(closed, "jaxpr", closed), list[Same]()
+def _of_jaxpr(closed: Any) -> tuple[Key, list[Any]]:
+    jaxpr, rules = getattr(closed, "jaxpr", closed), list[Any]()
     places = {var: i for i, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}
     parts = [tuple(map(Same, getattr(closed, "consts", ()))), tuple(var.aval for var in places)]
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqn.solve.foreign import converted, is_scipy_sparse, is_series
 from jaxqn.solve.layout import as_array, is_number
 
 
@@ -14,7 +15,7 @@ def _name(path: tuple[Any, ...]) -> str:
 
 
 def _is_sparse(node: Any) -> bool:
-    return type(node).__module__.startswith("jax.experimental.sparse")
+    return type(node).__module__.startswith("jax.experimental.sparse") or is_scipy_sparse(node)
 
 
 def to_front(inputs: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...], list[bool], int]:
@@ -42,6 +43,7 @@ def to_front(inputs: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...], li
     paths, tree = jax.tree.flatten_with_path(inputs)
     leaves, batched, sizes = [], [], {}
     for (path, leaf), axis in zip(paths, axes, strict=True):
+        leaf = converted(leaf) if axis is not None and is_series(leaf) else leaf
         if is_number(leaf):
             batched.append(axis is not None)
             if axis is not None:

@@ -1,7 +1,6 @@
 """Derivatives of a minimizer by the implicit function theorem: ∇²f·dx = -∂(∇f)/∂θ·dθ."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,9 +10,11 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxqn.batch.grid import Grid
-from jaxqn.linalg.conjugate import solve_symmetric
+from jaxqn.linalg import dot, finite, where
+from jaxqn.linalg.conjugate import Operator, solve_symmetric
 from jaxqn.programs.cache import cached
 from jaxqn.solve.objective import Objective
+from jaxqn.step.box import Box
 from jaxqn.step.state import Outcome, Problem
 
 
@@ -24,7 +25,7 @@ def _zero(like: Array) -> Any:
     return np.zeros(like.shape, jax.dtypes.float0)
 
 
-def _hessian(objective: Objective, x: Array, problem: Problem) -> Callable[[Array], Array]:
+def _hessian(objective: Objective, x: Array, problem: Problem) -> Operator:
     def gradient(x: Array) -> Array:
         return objective.evaluate(x, problem.data).g
 
@@ -34,21 +35,52 @@ def _hessian(objective: Objective, x: Array, problem: Problem) -> Callable[[Arra
     return lambda v: pull(v)[0]
 
 
+def _in_box(
+    box: Box, change: Box, x: Array, g: Array, dg: Array, hessian: Operator, guess: Operator | None, eps: float
+) -> tuple[Array, Array]:
+    """Return dx, and what the limits add to df. A held variable follows its bound, and the rest are solved for."""
+    free, df = ~box.edge(x), jnp.zeros((), x.dtype)
+    on_lower, on_upper = (x <= box.lower) & ((x < box.upper) | (g > 0)), x >= box.upper
+    if box.l1 is not None and change.l1 is not None:
+        kink = (x == 0) & (jnp.abs(g) < box.l1) & (box.lower < box.upper)  # the penalty holds it, bound or no bound
+        on_lower, on_upper = on_lower & ~kink, on_upper & ~kink
+        g, dg, df = g + jnp.sign(x) * box.l1, dg + jnp.sign(x) * change.l1, dot(jnp.abs(x), change.l1)
+    held = where(on_lower, change.lower, where(on_upper, change.upper, 0))
+
+    def reduced(operator: Operator) -> Operator:
+        return lambda v: where(free, operator(where(free, v, 0)), v)
+
+    dx = solve_symmetric(reduced(hessian), where(free, -dg - hessian(held), 0), guess and reduced(guess), eps)
+    return where(free, dx, held), df + dot(where(free, 0, finite(g)), held)
+
+
 def _change(objective: Objective, problem: Problem, outcome: Outcome, changes: dict[int, Array]) -> tuple[Any, ...]:
     """Return how one problem's x, fun and aux change. `changes` is by place among the problem's leaves."""
     space, (leaves, tree) = objective.space, jax.tree.flatten(problem)
     x, theta = space.flatten(outcome.x), {i: leaves[i] for i in changes}
 
     def changed(theta: dict[int, Array]) -> Problem:
-        return tree.unflatten([theta.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(tree, [theta.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-    push = jax.jvp(lambda theta: objective.evaluate(x, changed(theta).data), (theta,), (changes,))[1]
+    def gradient_and_value(x: Array, theta: dict[int, Array]) -> tuple[Array, Array, Any]:
+        point = objective.evaluate(x, changed(theta).data)
+        return point.g, point.f, point.aux
+
+    dg, df, _ = jax.jvp(functools.partial(gradient_and_value, x), (theta,), (changes,))[1]
     method, model = lax.stop_gradient((problem.settings.method, outcome.model))
-    guess = functools.partial(method.apply, model) if method.definite else None
-    dx = solve_symmetric(_hessian(objective, x, problem), -push.g, guess, space.eps)
-    aux = jax.jvp(lambda x, theta: objective.evaluate(x, changed(theta).data).aux, (x, theta), (dx, changes))[1]
-    # The gradient is zero at a minimizer, so the value's derivative needs no linear solve.
-    return space.unflatten(dx), push.f.astype(outcome.fun.dtype), aux
+    hessian, guess = (
+        _hessian(objective, x, problem),
+        functools.partial(method.apply, model) if method.definite else None,
+    )
+    if (limits := problem.limits) is None:
+        dx = solve_symmetric(hessian, -dg, guess, space.eps)
+    else:
+        box, change = jax.jvp(lambda theta: Box.of(space, changed(theta).limits or limits), (theta,), (changes,))
+        dx, more = _in_box(box, change, x, space.flatten(outcome.jac), dg, hessian, guess, space.eps)
+        df += more.astype(df.dtype)
+    aux = jax.jvp(gradient_and_value, (x, theta), (dx, changes))[1][2] if objective.aux.num_leaves else outcome.aux
+    # The free variables' gradient is zero at a minimizer, so the value's derivative needs no linear solve.
+    return space.unflatten(dx), df.astype(outcome.fun.dtype), aux
 
 
 def _changes(objective: Objective, grid: Grid, problem: Problem, outcome: Outcome, changes: dict[int, Array]) -> Any:
@@ -57,23 +89,25 @@ def _changes(objective: Objective, grid: Grid, problem: Problem, outcome: Outcom
         return one(problem, outcome, changes)
     axes = [0 if varies else None for (varies,) in grid.axes]
     leaves, tree = jax.tree.flatten(problem)
-    each = jax.vmap(lambda leaves, *rest: one(tree.unflatten(leaves), *rest), (axes, 0, {i: axes[i] for i in changes}))
+    each = jax.vmap(
+        lambda leaves, *rest: one(jax.tree.unflatten(tree, leaves), *rest), (axes, 0, {i: axes[i] for i in changes})
+    )
     return each(leaves, outcome, changes)
 
 
 def tangent(objective: Objective, grid: Grid, problem: Problem, tangents: Problem, outcome: Outcome) -> Outcome:
-    """Return how an outcome changes with the data. `x`, `fun` and `aux` do; the rest is taken as constant."""
+    """Return how an outcome changes with the data and the limits. Only `x`, `fun` and `aux` are taken to."""
     unchanged = jax.tree.map(_zero, outcome)
     changes = {
         i: change
         for i, (path, change) in enumerate(jax.tree.leaves_with_path(tangents))
-        if path[0].name == "data" and not isinstance(change, SymbolicZero) and jnp.issubdtype(change.dtype, jnp.inexact)
+        if path[0].name in ("data", "limits")
+        and not isinstance(change, SymbolicZero)
+        and jnp.issubdtype(change.dtype, jnp.inexact)
     }
     if not changes:
         return unchanged
-    key = _changes, objective, objective.program.rules, grid
-    function = cached(
-        key, lambda: jax.jit(functools.partial(_changes, objective, grid)), lambda _: objective.program.lasting
-    )
+    make = functools.partial(jax.jit, functools.partial(_changes, objective, grid))
+    function = cached((_changes, objective, grid), make, version=objective.program.rules)
     x, fun, aux = function(problem, outcome, changes)
     return unchanged._replace(x=x, fun=fun, aux=aux)

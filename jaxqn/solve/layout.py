@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn._settings import PyTree
+from jaxqn.solve.foreign import converted, is_series
 from jaxqn.step.space import Space, explicit_sharding
 
 
@@ -75,6 +76,7 @@ def _plain_list(x: Any) -> bool:
 
 def as_parameters(x0: PyTree) -> PyTree:
     """Make every number in a start a float array. Integers are refused only among floats."""
+    x0 = jax.tree.map(lambda leaf: converted(leaf) if is_series(leaf) else leaf, x0)
     if _plain_list(x0) and x0:
         x0 = np.asarray(x0)
     paths = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(x0) if is_number(leaf)]
@@ -109,6 +111,12 @@ class Layout(Space):
         if layout.size == 0:
             raise ValueError("there is nothing to optimize: the parameters hold no numbers")
         return layout
+
+    @property
+    def names(self) -> list[str]:
+        """The path of each parameter, for messages."""
+        paths = jax.tree.leaves_with_path(self.skeleton.fill([0.0] * len(self.shapes)))
+        return [jax.tree_util.keystr(path) for path, leaf in paths if is_number(leaf)]
 
     @property
     def space(self) -> Space:

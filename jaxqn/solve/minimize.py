@@ -1,5 +1,6 @@
 """`minimize` and `minimize_batch`."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,11 +9,12 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxqn import _settings as check
-from jaxqn._settings import PyTree, Real
+from jaxqn._settings import PyTree, Real, jax_setting
 from jaxqn.batch.devices import as_mesh, place
 from jaxqn.batch.plan import Plan
 from jaxqn.methods.base import Method
 from jaxqn.searches.base import LineSearch
+from jaxqn.solve.listening import Watcher
 from jaxqn.solve.options import check_options
 from jaxqn.solve.posing import Batch, Posed, pose
 from jaxqn.solve.result import Result, make_result
@@ -24,18 +26,19 @@ def _as_tuple(args: Any) -> tuple[Any, ...]:
     return args if type(args) is tuple else (args,)
 
 
-def _solve(
-    posed: Posed, lanes: int | None = None, chain: int = 1, mesh: Mesh | None = None, progress: bool = False
-) -> Result:
-    layout, machine, source, grid, problem = posed
-    if mesh is not None:
-        leaves, tree = jax.tree.flatten(problem)
-        problem = tree.unflatten([place(leaf, v, mesh) for leaf, (v,) in zip(leaves, grid.axes, strict=True)])
-    outcome = solve(Plan(machine, lanes, max(1, min(chain, grid.size)), mesh, progress), source, grid, problem)
-    watched = jax.config.jax_debug_nans and not isinstance(outcome.fun, jax.core.Tracer)
+def _solve(posed: Posed, plan: Plan) -> Result:
+    layout, _, source, grid, problem = posed
+    leaves, tree = jax.tree.flatten(problem)
+    if plan.mesh is not None:
+        problem = jax.tree.unflatten(
+            tree, [place(leaf, v, plan.mesh) for leaf, (v,) in zip(leaves, grid.axes, strict=True)]
+        )
+    outcome = solve(plan, source, grid, problem)
+    watched = jax_setting("jax_debug_nans") and not isinstance(outcome.fun, jax.core.Tracer)
     if watched and any(np.isnan(leaf).any() for leaf in jax.device_get([outcome.fun, *outcome.jac])):
         raise FloatingPointError("jax.debug_nans: the objective or its gradient is NaN at a start")
-    return make_result(layout, problem.settings.method, outcome, spread=bool(grid.shape))
+    shared = jax.tree.unflatten(tree, [not v for (v,) in grid.axes]).settings.method if grid.shape else False
+    return make_result(layout, problem.settings.method, outcome, shared)
 
 
 def minimize(
@@ -50,6 +53,14 @@ def minimize(
     has_aux: bool = False,
     history: bool = False,
     warm_start: Result | None = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    l1: PyTree = None,
+    jac: bool | str | Callable[..., PyTree] | None = None,
+    hess_inv0: PyTree = None,
+    maxfev: int | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool = False,
 ) -> Result:
     """Minimize `fun(x, *args)`, starting from `x0`.
 
@@ -67,6 +78,15 @@ def minimize(
         has_aux: Whether `fun` returns a pair.
         history: Record each step in `result.history`.
         warm_start: An earlier result, whose curvature model this solve begins with.
+        lower: Lower bounds: a number, or a prefix of `x0` whose leaves broadcast. None or -inf is no bound.
+        upper: Upper bounds, in the same way. The objective is never evaluated outside the box.
+        l1: Weights, in the same way, of a penalty Σ l1·|x|. `result.fun` includes it.
+        jac: True if `fun` returns `(value, grad)`; a function `jac(x, *args)`; or `"forward"`,
+            for an objective that holds a `lax.while_loop`.
+        hess_inv0: The first inverse Hessian: a positive diagonal like `x0`, or for a dense method a matrix.
+        maxfev: The most evaluations.
+        callback: Called on the host with a `Result` after each step. It may raise `StopIteration`.
+        progress: Show a bar with the value and the gradient's size.
 
     Example:
         >>> import jax.numpy as jnp, jaxqn
@@ -74,8 +94,27 @@ def minimize(
         >>> bool(result.success), result.x.round(3).tolist()
         (True, [3.0, 3.0])
     """
-    options = check_options(method, line_search, gtol, maxiter, has_aux, history)
-    return _solve(pose(fun, x0, _as_tuple(args), options, warm_start))
+    options = check_options(
+        method,
+        line_search,
+        gtol,
+        maxiter,
+        has_aux,
+        history,
+        lower=lower,
+        upper=upper,
+        l1=l1,
+        jac=jac,
+        hess_inv0=hess_inv0,
+        maxfev=maxfev,
+    )
+    if callback is not None and not callable(callback):
+        raise ValueError(f"callback must be a function, not {callback!r}")
+    posed = pose(fun, x0, _as_tuple(args), options, warm_start)
+    if not check.flag("progress", progress) and callback is None:
+        return _solve(posed, Plan(posed.machine))
+    with contextlib.closing(Watcher(posed.layout, callback, progress)) as watcher:
+        return _solve(posed, Plan(posed.machine, listener=watcher))
 
 
 def minimize_batch(
@@ -96,11 +135,18 @@ def minimize_batch(
     warm_start: Result | None = None,
     keep_hess_inv: bool = False,
     chain: int | None = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    l1: PyTree = None,
+    jac: bool | str | Callable[..., PyTree] | None = None,
+    hess_inv0: PyTree = None,
+    maxfev: int | None = None,
 ) -> Result:
     """Solve many problems in one call. Every field of the result has a leading axis, in input order.
 
     Options not listed here are those of `minimize`. Called outside any JAX transformation,
-    it uses every CPU core.
+    it uses every CPU core. `lower`, `upper`, `l1` and `hess_inv0` broadcast against the batch's
+    solutions, so a leading axis gives each problem its own.
 
     Args:
         fun: The objective of one problem.
@@ -124,9 +170,23 @@ def minimize_batch(
         >>> result.x.round(3).tolist()
         [0.0, 1.0, 2.0]
     """
-    options = check_options(method, line_search, gtol, maxiter, has_aux, history)
+    options = check_options(
+        method,
+        line_search,
+        gtol,
+        maxiter,
+        has_aux,
+        history,
+        lower=lower,
+        upper=upper,
+        l1=l1,
+        jac=jac,
+        hess_inv0=hess_inv0,
+        maxfev=maxfev,
+    )
     lanes = None if lanes is None else check.whole("lanes", lanes, 1)
     mesh, progress = as_mesh(devices), check.flag("progress", progress)
     chain = 1 if chain is None else check.whole("chain", chain, 1)
     batch = Batch(in_axes, chain, check.flag("keep_hess_inv", keep_hess_inv))
-    return _solve(pose(fun, x0, _as_tuple(args), options, warm_start, batch), lanes, chain, mesh, progress)
+    posed = pose(fun, x0, _as_tuple(args), options, warm_start, batch)
+    return _solve(posed, Plan(posed.machine, lanes, max(1, min(chain, posed.grid.size)), mesh, progress))

@@ -10,16 +10,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxqn._settings import PyTree
 from jaxqn.programs import jaxprs
 from jaxqn.programs.cache import cached
 from jaxqn.programs.capture import Program, capture
-from jaxqn.solve.layout import Layout, Skeleton, as_array, split
+from jaxqn.solve.calling import call
+from jaxqn.solve.foreign import converted, is_foreign, is_scipy_sparse
+from jaxqn.solve.layout import Layout, as_array, is_number, split
 from jaxqn.step.line import Point
 from jaxqn.step.space import Space
 
+_COLLECTIVES = {"psum", "psum_invariant", "pmax", "pmin", "all_gather", "all_to_all", "ppermute", "reduce_scatter"}
 _FOREIGN = {"pure_callback", "io_callback", "debug_callback", "ffi_call", "buffer_callback"}
 
 
@@ -66,6 +69,21 @@ class Objective:
         """Whether JAX may be unable to differentiate it forward."""
         return "custom_vjp_call" in self.primitives
 
+    @property
+    def communicates(self) -> bool:
+        """Whether what depends on x passes between the devices of an enclosing `pmap` or `shard_map`."""
+        touched = (
+            eqn for eqn, depends in self.program.dependence(1) if any(depends) and eqn.primitive.name != "shard_map"
+        )
+        return any(eqn.primitive.name in _COLLECTIVES for top in touched for eqn in jaxprs.within(top))
+
+    @property
+    def layered(self) -> bool:
+        """Whether it holds a product of matrices that both depend on x, as a network does."""
+        products = ((eqn, depends) for eqn, depends in self.program.dependence(1) if sum(depends) > 1)
+        inner = (eqn for top, _ in products for eqn in jaxprs.within(top))
+        return any(eqn.primitive.name == "dot_general" and max(jaxprs.product_sizes(eqn)[1::2]) > 1 for eqn in inner)
+
     def outputs(self, x: Array, data: Sequence[Array]) -> tuple[Array, Array, list[Array]]:
         """Return the value, the flat gradient and the aux's leaves."""
         data, constants = data[self.skipped :], self.program.constants
@@ -76,6 +94,9 @@ class Objective:
 
         if self.gradient == "given":
             value, (g, *aux) = run(x)
+        elif self.gradient == "forward":
+            g, (value, aux) = jax.jacfwd(lambda x: (lambda out: (out[0], out))(run(x)), has_aux=True)(x)
+            g = g.astype(x.dtype)
         else:
             (value, aux), g = jax.value_and_grad(run, has_aux=True)(x)
         return value, g, aux
@@ -92,6 +113,23 @@ class Objective:
         return Point.at(self.space, x, jnp.zeros((), self.dtype), jnp.zeros_like(x), self.aux.unflatten(aux))
 
 
+@dataclasses.dataclass(frozen=True)
+class Outside:
+    """An objective that the caller evaluates. One compiled solver serves every such objective of a size."""
+
+    space: Space
+    dtype: np.dtype
+    cost, plain, foreign = 0, False, True
+
+    def evaluate(self, x: Array, data: Sequence[Array]) -> Point:
+        """Return the point that the data describes: they are the value and the gradient's leaves."""
+        return Point.at(self.space, x, data[0], self.space.flatten(data[1:], gradient=True))
+
+    def unevaluated(self, x: Array) -> Point:
+        """Return a point of the right types that holds nothing but x."""
+        return Point.at(self.space, x, jnp.zeros((), self.dtype), jnp.zeros_like(x))
+
+
 class Traced(NamedTuple):
     """An objective with its gradient worked out, the same as the user wrote it, and the data that both run on.
 
@@ -101,62 +139,78 @@ class Traced(NamedTuple):
     objective: Objective
     source: Objective
     data: list[Any]
-
-
-def check_value(value: Any) -> Array:
-    """Return an objective's value if it is a real scalar."""
-    if isinstance(value, tuple | list | dict):
-        raise TypeError(
-            f"the objective returned a {type(value).__name__}, not a scalar. "
-            "If it returns (value, aux), pass has_aux=True"
-        )
-    if value is None:
-        raise TypeError("the objective returned None; it must return a real scalar")
-    value = jnp.asarray(value)
-    if value.shape != ():
-        raise TypeError(
-            f"the objective must return a scalar, not an array of shape {value.shape}. "
-            "Reduce it with jnp.sum, or solve many problems with minimize_batch"
-        )
-    if not jnp.issubdtype(value.dtype, jnp.floating):
-        raise TypeError(f"the objective must return a real float, not {value.dtype}. Take jnp.real or jnp.abs of it")
-    return value
-
-
-def _call(layout: Layout, rest: Skeleton, has_aux: bool, x: Array, numbers: list[Array]) -> tuple[Array, PyTree]:
-    fun, args = rest.fill(numbers)
-    out = fun(layout.skeleton.fill(layout.unflatten(x)), *args)
-    if has_aux and not (isinstance(out, tuple | list) and len(out) == 2):
-        raise TypeError("with has_aux=True the objective must return a pair, (value, aux)")
-    value, aux = out if has_aux else (out, None)
-    return check_value(value), aux
+    batched: list[bool]
 
 
 def _derived(source: Objective, x: Any, data: list[Any]) -> tuple[Objective, list[Any]]:
     """Trace the gradient too. It is what the solver runs, so its key covers every custom first derivative."""
-    program, constants, _ = capture(source.outputs, x, data, final=True)
+    if source.gradient != "given" and source.communicates:
+        raise ValueError(
+            "the objective combines values across a mapped axis, as pmean does. Each device would get a different "
+            "gradient, stop at a different step, and leave the others waiting. Pass sharded arrays to minimize, "
+            "without pmap; or pass jac=True, and return the pmean of both the value and the gradient"
+        )
+    try:
+        program, constants, _ = capture(source.outputs, x, data, final=True)
+    except ValueError as error:
+        if source.foreign and "callback" in str(error):
+            raise ValueError(
+                "JAX cannot differentiate the callback in the objective. Give the gradient with jac=True or "
+                "jac=function, or use jaxqn.scipy_method, which can take finite differences"
+            ) from error
+        if "while" in source.primitives and "while_loop" in str(error):
+            raise ValueError(
+                "the objective holds a lax.while_loop, which JAX cannot differentiate in reverse. "
+                "Pass jac='forward', or give the gradient with jac=True or jac=function"
+            ) from error
+        raise
     return Objective(program, source.space, source.aux, "given"), constants
 
 
 def trace(
-    fun: Callable[..., Any], layout: Layout, args: tuple[Any, ...], has_aux: bool, batched: Sequence[bool] = ()
+    fun: Callable[..., Any] | None,
+    layout: Layout,
+    args: tuple[Any, ...],
+    has_aux: bool,
+    jac: Any,
+    batched: Sequence[bool] = (),
 ) -> Traced:
-    """Trace `fun(x, *args)`. The numbers in `args` end the data, and `batched` says which have a batch axis."""
+    """Trace `fun(x, *args)`. The numbers in `args` end the data, and `batched` says which have a batch axis.
+
+    Another library's array in `args` is passed as it is, since the objective may use its methods. If that
+    fails, it is passed as a JAX array.
+    """
     if not callable(fun):
         raise TypeError(f"the objective must be a function, not {type(fun).__name__}")
-    numbers, rest = split((fun, args))
+    try:
+        return _trace((fun, jac, args), layout, has_aux, batched)
+    except Exception:
+        if not any(map(is_foreign, jax.tree.leaves(args))):
+            raise
+    flags, given = list[bool](), iter(batched)
+    for leaf in jax.tree.leaves(args):
+        flags += [next(given, False)] if is_number(leaf) else [False] * (is_foreign(leaf) + is_scipy_sparse(leaf))
+    return _trace((fun, jac, converted(args)), layout, has_aux, flags)
+
+
+def _trace(parts: tuple[Any, Any, Any], layout: Layout, has_aux: bool, batched: Sequence[bool]) -> Traced:
+    numbers, rest = split(parts)
     batched = [False] * (len(numbers) - len(batched)) + list(batched)
     inputs = [one_of(number) if each else number for number, each in zip(numbers, batched, strict=True)]
     x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    program, constants, out = capture(functools.partial(_call, layout, rest, has_aux), x, inputs)
-    source = Objective(program, layout.space, out.children()[-1], "reverse")
+    program, constants, out = capture(functools.partial(call, layout, rest, has_aux), x, inputs)
+    mode = "reverse" if parts[1] is None else parts[1] if isinstance(parts[1], str) else "given"
+    source = Objective(program, layout.space, out.children()[-1], mode)
     objective, extra = cached(
-        (_derived, source, program.rules),
+        (_derived, program.key, source.space, source.aux, mode),
         lambda: _derived(source, x, [*constants, *inputs]),
-        keep=lambda made: program.lasting and not made[1],
+        keep=lambda made: not made[1],  # arrays that only a custom derivative reads are the user's too
+        version=program.rules,
     )
     data = list(map(as_array, (*extra, *constants, *numbers)))
-    return Traced(objective, dataclasses.replace(source, skipped=len(extra)), data)
+    return Traced(
+        objective, dataclasses.replace(source, skipped=len(extra)), data, [False] * (len(data) - len(numbers)) + batched
+    )
 
 
 def one_of(leaf: Any) -> jax.ShapeDtypeStruct:

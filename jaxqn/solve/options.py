@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from jaxqn import _settings as check
-from jaxqn._settings import Real
+from jaxqn._settings import PyTree, Real, jax_setting
 from jaxqn.methods.base import Method, Model
-from jaxqn.methods.registry import check_method, resolve
+from jaxqn.methods.registry import Work, check_method, resolve
+from jaxqn.methods.seeded import Seeded
 from jaxqn.searches.base import LineSearch
 from jaxqn.searches.registry import check_search, resolve_search
 from jaxqn.solve.layout import Layout, as_array
@@ -31,36 +32,69 @@ class Options:
     maxiter: Any
     has_aux: bool
     history: int | None
+    lower: PyTree = None
+    upper: PyTree = None
+    l1: PyTree = None
+    jac: Any = None
+    hess_inv0: PyTree = None
+    maxfev: Any = None
 
-    def settings(self, layout: Layout, warm: InverseHessian | None = None) -> Settings:
-        """Choose the method and the search for a problem of this size."""
-        method = self.method
-        if warm is not None and isinstance(method, str) and method == "auto":
-            first = (0,) * warm.marker.ndim
-            method = jax.tree.map(lambda leaf: leaf[first], warm.method) if first else warm.method
-        method = resolve(method, layout.size, layout.dtype)
+    def choose(self, layout: Layout, warm: InverseHessian | None, work: Work | None) -> Method:
+        """Return the method for a problem of this size. `"auto"` goes on with a warm start's, or weighs the `work`."""
+        if warm is not None and self.hess_inv0 is not None:
+            raise ValueError("give hess_inv0 or warm_start, not both: each sets the first model")
+        automatic = isinstance(self.method, str) and self.method == "auto"
+        if warm is None:
+            matrix = self.hess_inv0 is not None and getattr(self.hess_inv0, "shape", ())[-2:] == (layout.size,) * 2
+            return resolve(self.method, layout.size, layout.dtype, work, dense=matrix)
+        first = (0,) * warm.marker.ndim
+        earlier = jax.tree.map(lambda leaf: leaf[first], warm.method) if first else warm.method
+        method = resolve(earlier if automatic else self.method, layout.size, layout.dtype)
+        if isinstance(earlier, Seeded) and not isinstance(method, Seeded):
+            return Seeded.of(method, earlier.root, earlier.inverse_root)
+        return method
+
+    def settings(self, layout: Layout, method: Method) -> Settings:
+        """Return the settings, in the solve's dtypes."""
         gtol: Any = self.gtol
-        method, search, gtol = check.narrowed((method, resolve_search(self.search), gtol), layout.dtype)
-        return Settings(method, search, gtol, check.narrowed(self.maxiter, np.int32))
+        return Settings(
+            *check.narrowed((method, resolve_search(self.search), gtol), layout.dtype),
+            *check.narrowed((self.maxiter, self.maxfev), np.int32),
+        )
 
     def machine(self, objective: Objective, keep_model: bool = True) -> Machine:
         """Return the machine for an objective."""
         return Machine(
-            objective, self.history, keep_model, quiet=self.history is not None and jax.config.jax_debug_nans
+            objective, self.history, keep_model, quiet=self.history is not None and jax_setting("jax_debug_nans")
         )
 
 
+def _count(name: str, value: Any, least: int) -> Any:
+    if isinstance(value, jax.core.Tracer):
+        return value
+    if isinstance(value, jax.Array | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return min(check.whole(name, value, least), _MOST_ITERATIONS)
+
+
 def check_options(
-    method: str | Method, line_search: LineSearch | None, gtol: Real, maxiter: Any, has_aux: bool, history: bool
+    method: str | Method,
+    line_search: LineSearch | None,
+    gtol: Real,
+    maxiter: Any,
+    has_aux: bool,
+    history: bool,
+    *,
+    jac: Any = None,
+    maxfev: Any = None,
+    **shaped: PyTree,
 ) -> Options:
-    """Raise a ValueError for any option that is wrong."""
-    traced = isinstance(maxiter, jax.core.Tracer)
-    if not traced:
-        if isinstance(maxiter, jax.Array | np.ndarray) and maxiter.ndim == 0:
-            maxiter = maxiter.item()
-        if isinstance(maxiter, float) and maxiter.is_integer():
-            maxiter = int(maxiter)
-        maxiter = min(check.whole("maxiter", maxiter, 0), _MOST_ITERATIONS)
+    """Raise a ValueError for any option that is wrong. Those that are `shaped` like x are checked against it later."""
+    maxiter, traced = _count("maxiter", maxiter, 0), isinstance(maxiter, jax.core.Tracer)
+    if not (jac is None or isinstance(jac, bool) or callable(jac) or isinstance(jac, str) and jac == "forward"):
+        raise ValueError(f"jac={jac!r} is not valid; use None, True, 'forward' or a function")
     if check.flag("history", history) and (traced or maxiter > LONGEST_HISTORY):
         raise ValueError(f"history=True has an entry a step, so maxiter must be static and at most {LONGEST_HISTORY:,}")
     return Options(
@@ -70,6 +104,9 @@ def check_options(
         maxiter,
         check.flag("has_aux", has_aux),
         maxiter + 1 if history else None,
+        jac=None if jac is False else jac,
+        maxfev=None if maxfev is None else _count("maxfev", maxfev, 1),
+        **shaped,
     )
 
 
@@ -88,11 +125,19 @@ def curvature(warm_start: Result | None, layout: Layout) -> InverseHessian | Non
     return warm_start.hess_inv
 
 
+def _kind(settings: Any) -> Any:
+    """Return the structure of a method, less the settings that make no difference to what its model holds."""
+    if not dataclasses.is_dataclass(settings):
+        return settings is None
+    fields = [(f.metadata, getattr(settings, f.name)) for f in dataclasses.fields(settings)]
+    return type(settings), *(v if about.get("static") else _kind(v) for about, v in fields if not about.get("passing"))
+
+
 def warm_model(warm: InverseHessian | None, method: Method, batch: tuple[int, ...], chain: int) -> Model:
     """Return the model to start from, if `method` can use it."""
     if warm is None:
         return None
-    if len({jax.tree.structure(warm.method), jax.tree.structure(method)}) > 1:
+    if _kind(warm.method) != _kind(method):
         raise ValueError(
             "warm_start holds the model of a different method; leave method='auto' to continue with that one"
         )

@@ -56,6 +56,9 @@ class InverseHessian:
         check_matrix(self.layout.size, self.layout.dtype, "use hess_inv @ v")
         return _dense(self)
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.todense(), dtype)
+
     def _each(self, function: Callable[..., Any], *args: Any) -> Any:
         for _ in self.marker.shape:
             function = jax.vmap(function)
@@ -91,8 +94,8 @@ class Result:
 
     Attributes:
         x: The last accepted point, shaped like x0.
-        fun: The value at x.
-        jac: The gradient at x, as `jax.grad` gives it.
+        fun: The value at x, with the L1 penalty if there is one.
+        jac: The gradient at x, as `jax.grad` gives it, without that penalty.
         nit: The number of accepted steps.
         nfev: The number of evaluations, each of the value and the gradient.
         status: A `Status` value.
@@ -113,7 +116,7 @@ class Result:
 
     @property
     def success(self) -> Array:
-        """Whether max|jac| <= gtol at a finite x with a finite value."""
+        """Whether max|jac| <= gtol at a finite x with a finite value. In a box, that is the projected gradient."""
         return self.status == int(Status.CONVERGED)
 
     @property
@@ -141,12 +144,12 @@ class Result:
         return "\n  ".join(lines)
 
 
-def make_result(layout: Layout, method: Method, outcome: Outcome, spread: bool = False) -> Result:
-    """Put an outcome back into the user's pytrees. `spread` gives a batch's one method the batch's axis."""
+def make_result(layout: Layout, method: Method | None, outcome: Outcome, shared: Any = False) -> Result:
+    """Put an outcome back into the user's pytrees. The method's leaves that a batch `shared` get its axis."""
     hess_inv = None
-    if outcome.model is not None:
+    if outcome.model is not None and method is not None:
 
-        def copied(leaf: Any) -> Array:
+        def copied(spread: bool, leaf: Any) -> Array:
             shape = (outcome.status.shape if spread else ()) + leaf.shape
             return (
                 jnp.broadcast_to(leaf, shape)
@@ -154,7 +157,9 @@ def make_result(layout: Layout, method: Method, outcome: Outcome, spread: bool =
                 else jax.device_put(np.broadcast_to(leaf, shape))
             )
 
-        hess_inv = InverseHessian(jax.tree.map(copied, method), outcome.model, outcome.nit, layout)
+        hess_inv = InverseHessian(
+            jax.tree.map(copied, jax.tree.broadcast(shared, method), method), outcome.model, outcome.nit, layout
+        )
     x, jac = layout.skeleton.fill(outcome.x), layout.skeleton.fill(outcome.jac)
     return Result(
         x, outcome.fun, jac, outcome.nit, outcome.nfev, outcome.status, hess_inv, outcome.aux, outcome.history

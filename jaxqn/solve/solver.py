@@ -6,19 +6,25 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqn._settings import PyTree, Real, cast, record, static
-from jaxqn.linalg import select
+from jaxqn.linalg import select, where
+from jaxqn.linalg.barriers import once
 from jaxqn.methods.base import Method
 from jaxqn.programs.cache import jitted
 from jaxqn.searches.base import LineSearch
-from jaxqn.solve.layout import Layout
-from jaxqn.solve.objective import trace
+from jaxqn.solve.calling import gradient_leaves
+from jaxqn.solve.layout import Layout, as_array
+from jaxqn.solve.limits import read_limits
+from jaxqn.solve.objective import Outside, trace
 from jaxqn.solve.options import Options, check_options
 from jaxqn.solve.posing import pose
 from jaxqn.solve.result import Result, make_result
 from jaxqn.step.machine import Machine, outcome
+from jaxqn.step.space import Space
 from jaxqn.step.state import Outcome, Problem, State
 from jaxqn.step.status import Status
 
@@ -38,15 +44,35 @@ class SolverState:
         return self.inner.status != int(Status.RUNNING)
 
 
-def _step(machine: Machine, state: State, problem: Problem) -> State:
-    new = machine.step(state, problem)
+def _unless_done(state: State, new: State) -> State:
     # A finished solve learns nothing, so its model needs no selecting, which would copy it at every step.
     return select(state.running, new, state._replace(model=new.model))
 
 
+def _step(machine: Machine, state: State, problem: Problem) -> State:
+    return _unless_done(state, machine.step(state, problem))
+
+
+def _asked(machine: Machine, state: State, problem: Problem) -> Array:
+    """Return the next flat point. The step is rounded before it is added, so that every program finds the same."""
+    line = state.line
+    move = once(line.bracket.step * line.Hg, state.nfev)
+    whole = line._replace(Hg=move, bracket=line.bracket._replace(step=jnp.ones_like(line.fall)))
+    return where(state.running, machine.propose(state._replace(line=whole), problem), state.here.x)
+
+
+def _ask(machine: Machine, state: State, problem: Problem) -> list[Array]:
+    return machine.space.unflatten(_asked(machine, state, problem))
+
+
+def _tell(machine: Machine, state: State, problem: Problem, value: Array, grad: list[Array]) -> State:
+    there = machine.objective.evaluate(_asked(machine, state, problem), [value, *grad])
+    return _unless_done(state, machine.absorb(state, problem, there))
+
+
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _outcome(state: State, layout: Layout, value_dtype: Any) -> Outcome:
-    read = functools.partial(outcome, layout, value_dtype)
+def _outcome(state: State, space: Space, value_dtype: Any) -> Outcome:
+    read = functools.partial(outcome, space, value_dtype)
     for _ in state.status.shape:
         read = jax.vmap(read)
     return read(state)
@@ -54,41 +80,87 @@ def _outcome(state: State, layout: Layout, value_dtype: Any) -> Outcome:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Solver:
-    """Pure functions over a `SolverState`, from `jaxqn.solver`. `jax.jit` and `jax.vmap` work on all three."""
+    """Pure functions over a `SolverState`, from `jaxqn.solver`. `jax.jit` and `jax.vmap` work on all of them."""
 
-    _fun: Callable[..., Any]
+    _fun: Callable[..., Any] | None
     _options: Options
 
     def init(self, x0: PyTree, *args: Any, warm_start: Result | None = None) -> SolverState:
         """Evaluate the objective at `x0`, and return the first state."""
-        layout, machine, _, _, problem = pose(self._fun, x0, args, self._options, warm_start)
+        layout, machine, _, _, problem = pose(self._objective(), x0, args, self._options, warm_start, weigh=False)
         blank = jitted(Machine.blank, machine)(problem)
         inner = jitted(_step, machine)(blank, problem._replace(x0=(), model=None if warm_start is None else ()))
         return SolverState(inner, cast(problem.settings.method, layout.dtype), layout, machine.objective.dtype)
 
     def step(self, state: SolverState, *args: Any) -> SolverState:
         """Evaluate the objective once more. A state that is `done` comes back as it is."""
-        objective, _, data = trace(self._fun, state.layout, args, self._options.has_aux)
-        settings = dataclasses.replace(self._options, method=state.method).settings(state.layout)
-        step = jitted(_step, self._options.machine(objective))
-        return dataclasses.replace(state, inner=step(state.inner, Problem((), data, settings, None)))
+        traced = trace(self._objective(), state.layout, args, self._options.has_aux, self._options.jac)
+        step = jitted(_step, self._options.machine(traced.objective))
+        return dataclasses.replace(state, inner=step(state.inner, self._problem(state)._replace(data=traced.data)))
+
+    def start(self, x0: PyTree) -> SolverState:
+        """Return the state before any evaluation, for `ask` and `tell`."""
+        if self._options.has_aux:
+            raise ValueError("has_aux does not apply to ask and tell: the caller has the aux already")
+        layout, machine, _, _, problem = pose(None, x0, (), self._options, None, weigh=False)
+        blank = jitted(Machine.blank, machine)(problem)
+        return SolverState(blank, cast(problem.settings.method, layout.dtype), layout, machine.objective.dtype)
+
+    def ask(self, state: SolverState) -> PyTree:
+        """Return the point to evaluate next. A state that is `done` gives its solution."""
+        return state.layout.skeleton.fill(jitted(_ask, self._caller(state))(state.inner, self._problem(state)))
+
+    def tell(self, state: SolverState, value: Any, grad: PyTree) -> SolverState:
+        """Take in the value and the gradient, as `jax.grad` gives it, at the point from `ask`."""
+        if np.shape(value) != ():
+            raise ValueError(f"the value must be a scalar, not of shape {np.shape(value)}; for a batch use jax.vmap")
+        value = value if isinstance(value, jax.Array) else float(value)
+        told = as_array(value, state.value_dtype), list(map(as_array, gradient_leaves(state.layout, grad)))
+        return dataclasses.replace(
+            state, inner=jitted(_tell, self._caller(state))(state.inner, self._problem(state), *told)
+        )
 
     def result(self, state: SolverState) -> Result:
         """Return the last accepted point, whether or not the solve has ended."""
-        read = _outcome(state.inner, state.layout, state.value_dtype)
+        read = _outcome(state.inner, state.layout.space, state.value_dtype)
         return make_result(state.layout, state.method, read)
+
+    def _objective(self) -> Callable[..., Any]:
+        if self._fun is None:
+            raise TypeError("this solver has no objective, so use start, ask and tell, and not init and step")
+        return self._fun
+
+    def _caller(self, state: SolverState) -> Machine:
+        """Return the machine whose evaluations the caller makes."""
+        if state.done.ndim:
+            raise ValueError("ask and tell take one state; for a batch use jax.vmap")
+        return self._options.machine(Outside(state.layout.space, np.dtype(state.value_dtype)))
+
+    def _problem(self, state: SolverState) -> Problem:
+        options = self._options
+        limits, _ = read_limits(options.lower, options.upper, options.l1, state.layout)
+        return Problem((), (), options.settings(state.layout, state.method), None, limits)
 
 
 def solver(
-    fun: Callable[..., Any],
+    fun: Callable[..., Any] | None,
     method: str | Method = "auto",
     line_search: LineSearch | None = None,
     gtol: Real = 1e-5,
     maxiter: int = 1000,
     has_aux: bool = False,
     history: bool = False,
+    *,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    l1: PyTree = None,
+    jac: bool | str | Callable[..., PyTree] | None = None,
+    hess_inv0: PyTree = None,
+    maxfev: int | None = None,
 ) -> Solver:
     """Return the solver as a state machine that takes one evaluation a step. The options are `minimize`'s.
+
+    With `fun=None` the caller evaluates, through `start`, `ask` and `tell`.
 
     Example:
         >>> import jaxqn
@@ -99,4 +171,9 @@ def solver(
         >>> round(float(solver.result(state).x), 3)
         3.0
     """
-    return Solver(fun, check_options(method, line_search, gtol, maxiter, has_aux, history))
+    if fun is None and jac is not None:
+        raise ValueError("jac applies to an objective, and this solver has none: tell takes the gradient")
+    shaped = {"lower": lower, "upper": upper, "l1": l1, "hess_inv0": hess_inv0}
+    return Solver(
+        fun, check_options(method, line_search, gtol, maxiter, has_aux, history, jac=jac, maxfev=maxfev, **shaped)
+    )

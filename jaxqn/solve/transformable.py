@@ -21,7 +21,9 @@ def _batchable(plan: Plan, grid: Grid, problem: Problem) -> Outcome:
     """Run, in such a way that each enclosing `jax.vmap` lengthens one queue."""
     leaves, tree = jax.tree.flatten(problem)
     if grid.shape:
-        problem = tree.unflatten([gathered(v) if any(axes) else v for v, axes in zip(leaves, grid.axes, strict=True)])
+        problem = jax.tree.unflatten(
+            tree, [gathered(v) if any(axes) else v for v, axes in zip(leaves, grid.axes, strict=True)]
+        )
     run = custom_vmap(functools.partial(staged.solve, plan, grid))
 
     @run.def_vmap
@@ -37,7 +39,9 @@ def solve(plan: Plan, source: Objective, grid: Grid, problem: Problem) -> Outcom
     place = host.place_of(problem) if plan.mesh is None and grid.size else None
     if place is not None:
         return host.solve_many(plan, place, grid, problem) if grid.shape else host.solve_one(plan, place, problem)
-    run: Any = jax.custom_jvp(lambda problem: jitted(_batchable, plan, grid)(problem))
+    # A listener belongs to its call, so there is nothing to gain by keeping its program.
+    forward = jitted(_batchable, plan, grid) if plan.listener is None else functools.partial(_batchable, plan, grid)
+    run: Any = jax.custom_jvp(lambda problem: forward(problem))
 
     def derivative(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Outcome, Outcome]:
         keeping = dataclasses.replace(plan, machine=dataclasses.replace(plan.machine, keep_model=True))

@@ -4,12 +4,14 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqn.linalg import dot, norm, tiny, where
 from jaxqn.linalg.barriers import settled
+from jaxqn.linalg.control import branch
 from jaxqn.methods.base import Method, Model
 from jaxqn.searches.base import LineSearch
+from jaxqn.step.box import Region
 from jaxqn.step.line import Line, Point, descends
 
 _WORTH_A_BRANCH = 1024  # variables from which it pays to skip a norm
@@ -34,8 +36,11 @@ def restart(
     """
     fall = dot(here.g, Hg)
     now = settled(turning & (cold | (failed | ~descends(fall) if guarded else False)))
-    measure = functools.partial(norm, here.g, here.largest)
-    length = measure() if len(Hg) < _WORTH_A_BRANCH else lax.cond(now, measure, lambda: here.largest)
+    seeded = method.seed(here.g)
+    measure = (
+        functools.partial(norm, here.g, here.largest) if seeded is here.g else lambda: jnp.sqrt(dot(here.g, seeded))
+    )
+    length = measure() if len(Hg) < _WORTH_A_BRANCH else branch(now, measure, here.largest)
     unit = 1 / jnp.maximum(length, tiny(length)) if guarded else jnp.ones_like(length)
     scale = unit if method.initial_scale is None else jnp.asarray(method.initial_scale)
     if guarded:
@@ -44,8 +49,13 @@ def restart(
     return Restart(now, scale, where(now, scale * length * length, fall))
 
 
-def aim(method: Method, search: LineSearch, model: Model, here: Point, Hg: Array, reset: Restart) -> tuple[Model, Line]:
+def aim(
+    method: Method, search: LineSearch, region: Region, model: Model, here: Point, Hg: Array, reset: Restart
+) -> tuple[Model, Line]:
     """Carry out a reset if there is one, and begin a search along -Hg."""
-    step = where(reset.now, 1, method.first_trial(model, here.g, Hg))
-    Hg = where(reset.now, reset.scale * here.g, Hg)
-    return method.reset(model, reset.now, here.g, reset.scale), Line(Hg, reset.fall, search.start(step, Hg), reset.now)
+    g = region.downhill(here).g
+    step, steepest = where(reset.now, 1, method.first_trial(model, g, Hg)), method.seed(g)
+    allowed = g if steepest is g else region.feasible(here, steepest)
+    Hg = where(reset.now, reset.scale * allowed, Hg)
+    line = Line(Hg, reset.fall if allowed is steepest else dot(g, Hg), search.start(step, Hg), reset.now)
+    return method.reset(model, reset.now, g, reset.scale), line

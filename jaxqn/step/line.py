@@ -7,12 +7,12 @@ from jax import Array
 
 from jaxqn._settings import PyTree
 from jaxqn.linalg import dot, eps, tiny, where
-from jaxqn.methods.base import Pair, make_pair
+from jaxqn.methods.base import Method, Model, Pair, make_pair
 from jaxqn.searches.base import Bracket, LineSearch, Trial, Verdict
 from jaxqn.step.space import Space
 
 ROUNDING_UNITS = 16  # how many of them a computed value may be off by
-_LONG = 2**17  # variables from which a step's vectors no longer fit in a core's cache
+LONG = 2**17  # variables from which a step's vectors no longer fit in a core's cache
 
 
 class Point(NamedTuple):
@@ -73,16 +73,55 @@ class Line(NamedTuple):
         """Return the next point to evaluate."""
         return space.rounded(x - self.bracket.step * self.Hg)
 
-    def stride(self, space: Space, here: Point, there: Point) -> Stride:
-        """Return the step to the trial point.
 
-        Where memory traffic is the cost, it is the step as it was meant, before rounding.
-        sᵀy is then the change in the slope, which the search has computed already.
+class Slopes(NamedTuple):
+    """The slope at a trial, and the rise to it that the slopes at both ends predict."""
+
+    end: Array
+    trapezoid: Array
+
+    @classmethod
+    def along(cls, line: Line, there: Point) -> "Slopes":
+        """Return those of a straight step."""
+        slope = -dot(there.g, line.Hg)
+        return cls(slope, line.bracket.step * (slope - line.fall) / 2)
+
+
+class Free:
+    """The region with no bounds and no penalty, where a search is a straight line. `box.Box` is the other."""
+
+    def downhill(self, here: Point) -> Point:
+        """Return the point as a search sees it."""
+        return here
+
+    def feasible(self, here: Point, Hg: Array) -> Array:
+        """Return the part of a direction that may be followed."""
+        return Hg
+
+    def trial_point(self, space: Space, line: Line, x: Array) -> Array:
+        """Return the next point to evaluate."""
+        return line.trial_point(space, x)
+
+    def survey(self, space: Space, line: Line, here: Point, there: Point, near: Array) -> tuple[Point, Stride, Slopes]:
+        """Measure a trial.
+
+        Where memory traffic is the cost, the stride is the step as it was meant, before rounding.
+        sᵀy is then the change in the slope, which the search needs anyway.
         """
-        if space.size < _LONG or space.eps > eps(here.x):
-            return Stride.between(here, there)
-        step, finite_x = self.bracket.step, jnp.sum(0 * there.x)
-        return Stride(-step * self.Hg, there.g - here.g, step * (self.fall - dot(there.g, self.Hg)) + finite_x)
+        slopes, step = Slopes.along(line, there), line.bracket.step
+        if space.size < LONG or space.eps > eps(here.x):
+            stride = Stride.between(here, there)
+        else:
+            stride = Stride(-step * line.Hg, there.g - here.g, step * (line.fall + slopes.end) + jnp.sum(0 * there.x))
+        return there.checked(stride), stride, slopes
+
+    def hessian_step(self, line: Line, here: Point, stride: Stride) -> Array:
+        """Return B·s."""
+        return -line.bracket.step * here.g
+
+    def advance(self, method: Method, model: Model, pair: Pair, here: Point, Hg: Array) -> tuple[Model, Array]:
+        """Update the model, and return it with the next direction."""
+        return method.advance(model, pair, here.g, Hg)
 
 
 class Probe(NamedTuple):
@@ -93,6 +132,7 @@ class Probe(NamedTuple):
     descended: Array
     contradicted: Array  # f rose by more than rounding, though the slope was downhill at both ends
     excess: Array  # see `Pair`
+    noise: Array  # a change in f that only noise can explain, or 0
 
 
 def descends(fall: Array) -> Array:
@@ -103,17 +143,17 @@ def descends(fall: Array) -> Array:
 def noise(here: Point, first_f: Array, widened: Array, unit: float) -> Array:
     """Return the rounding error to expect in f.
 
-    A small f may be the difference of large terms. Once a search has failed, the estimate is
-    `widened`: those terms are taken to be as large as f was at the start.
+    A small f may be the difference of large terms. Once a search has failed or met noise, the estimate is
+    `widened`: those terms are taken to be as large as `first_f`, which is f at the start, or more if noise was seen.
     """
     size = jnp.maximum(jnp.abs(here.f).astype(first_f.dtype), where(widened, first_f, 0))
     return (unit * size).astype(here.x.dtype)
 
 
-def probe(search: LineSearch, line: Line, here: Point, there: Point, error: Array) -> Probe:
+def probe(search: LineSearch, line: Line, here: Point, there: Point, slopes: Slopes, error: Array) -> Probe:
     """Show a trial to the search. Changes in f up to `error` are not believed: slopes stand in for them."""
-    step, slope = line.bracket.step, -dot(there.g, line.Hg)
-    rise, trapezoid = (there.f - here.f).astype(step.dtype), step * (slope - line.fall) / 2
+    step, (slope, trapezoid) = line.bracket.step, slopes
+    rise = (there.f - here.f).astype(step.dtype)
     finite = jnp.isfinite(there.largest) & (jnp.isfinite(slope) if search.guarded else True)
     flat = finite & (jnp.abs(rise) <= error)
     excess = where(flat | (jnp.abs(rise - trapezoid) <= error) | ~finite, 0, rise - trapezoid)
@@ -122,5 +162,8 @@ def probe(search: LineSearch, line: Line, here: Point, there: Point, error: Arra
     bracket, verdict = search.judge(
         line.bracket, Trial(step, relative, where(finite, slope / fall, 0)), flat, line.fresh
     )
-    contradicted = ~finite | (rise > error) & (slope < -0.5 * line.fall)
-    return Probe(bracket, verdict, finite & (rise <= 0), contradicted, excess)
+    # A change that is tiny beside f, and yet far more than either slope allows, is noise.
+    noisy = finite & ~flat & (jnp.abs(rise) > 10 * step * jnp.maximum(jnp.abs(slope), line.fall))
+    noisy &= jnp.abs(rise) <= eps(step) ** (1 / 3) * jnp.abs(here.f).astype(step.dtype)
+    contradicted = ~finite | (rise > error) & (slope < -0.5 * line.fall) & ~noisy
+    return Probe(bracket, verdict, finite & (rise <= 0), contradicted, excess, where(noisy, jnp.abs(rise), 0))

@@ -8,6 +8,7 @@ from jax import Array
 from jaxqn._settings import PyTree
 from jaxqn.methods.base import Method, Model
 from jaxqn.searches.base import LineSearch
+from jaxqn.step.box import Limits
 from jaxqn.step.line import Line, Point
 from jaxqn.step.space import Space
 from jaxqn.step.status import Status
@@ -51,6 +52,7 @@ class Settings(NamedTuple):
     search: LineSearch
     gtol: Array
     maxiter: Array
+    maxfev: Array | None = None
 
 
 class Sequel(NamedTuple):
@@ -69,7 +71,13 @@ class Problem(NamedTuple):
     data: Sequence[Array]
     settings: Settings
     model: Model  # to start warm from, or None
+    limits: Limits | None = None
     sequel: Sequel | None = None
+
+    def exhausted(self, nfev: Array) -> Array | bool:
+        """Tell whether the evaluations have run out."""
+        spent = 0 if self.sequel is None else self.sequel.spent
+        return self.settings.maxfev is not None and nfev + spent >= self.settings.maxfev
 
 
 class State(NamedTuple):

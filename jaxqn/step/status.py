@@ -14,6 +14,9 @@ class Status(enum.IntEnum):
     NON_FINITE_START = 4
     UNBOUNDED = 5
     DIVERGED = 6
+    MAX_EVALUATIONS = 7
+    STOPPED = 8
+    INVALID_BOUNDS = 9
 
     @property
     def message(self) -> str:
@@ -33,4 +36,7 @@ _MESSAGES = {
     Status.NON_FINITE_START: "x0, or the value or gradient there, is not finite. Check the start and the data.",
     Status.UNBOUNDED: "The objective seems to be unbounded below. Check its sign, or add a penalty.",
     Status.DIVERGED: "A fixed step led to a non-finite point. Shorten the step, or use a line search.",
+    Status.MAX_EVALUATIONS: "Reached the evaluation limit. Raise maxfev, or rescale the variables.",
+    Status.STOPPED: "The callback raised StopIteration.",
+    Status.INVALID_BOUNDS: "lower is above upper, a bound is NaN, or l1 is negative or not finite. Check those values.",
 }

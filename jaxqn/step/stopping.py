@@ -13,18 +13,19 @@ from jaxqn.step.status import Status
 
 _PATIENCE = 20  # steps without progress, and a third of all steps so far on top
 _FAILURE_COST = 5  # of that patience
+NOISE_MARGIN = 4  # the error to expect, over the largest noise seen
 
 
 class Watch(NamedTuple):
     """Records of the solve so far."""
 
-    first_f: Array  # |f(x0)|
+    first_f: Array  # |f(x0)|, or what would round as coarsely as the noise that has been seen
     magnitude: Array  # the largest of 1, |f(x0)| and max|g(x0)|
     best_f: Array
     best_largest: Array  # the least max|g| since f last fell
-    idle: Array
+    idle: Array  # steps without progress, or the phase of a `rescue`
     recent_fall: Array
-    widened: Array  # a search has failed
+    widened: Array  # a search has failed, or met noise
     contradicted: Array  # in this search; see `Probe`
     sank: Array  # a trial gave minus infinity
 
@@ -44,11 +45,12 @@ class Watch(NamedTuple):
         progress = fell | (here.largest < self.best_largest)
         cost = accepted.astype(jnp.int32) + _FAILURE_COST * failed.astype(jnp.int32)
         return self._replace(
+            first_f=jnp.maximum(self.first_f, (NOISE_MARGIN / unit * trial.noise).astype(self.first_f.dtype)),
             best_f=where(fell, here.f, self.best_f),
             best_largest=where(progress, here.largest, self.best_largest),
             idle=where(progress, 0, self.idle + cost),
             recent_fall=where(pair.ok, pair.size * pair.size, self.recent_fall),
-            widened=self.widened | failed,
+            widened=self.widened | failed | (trial.noise > 0),
             contradicted=self.contradicted | trial.contradicted,
             sank=(self.sank | (there.f == -jnp.inf)) & ~(accepted & (there.largest < self.best_largest)),
         )

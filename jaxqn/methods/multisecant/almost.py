@@ -3,6 +3,7 @@
 Pairs are rows here, so the code's D1 and D2 are the paper's transposed.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -23,11 +24,12 @@ from jaxqn.linalg import (
     rows,
     select,
     sym,
+    triangle,
     where,
 )
 from jaxqn.methods.base import Method, Pair
 from jaxqn.methods.dense import HESSIAN, INVERSE, SCALINGS, DenseMethod, DenseModel, Form
-from jaxqn.methods.multisecant import mu
+from jaxqn.methods.multisecant import mu, staleness
 from jaxqn.methods.multisecant.pairs import Pairs
 
 _CONDITION_POWER = 0.4  # limits the condition of a window to 2e6 in float64, and 600 in float32
@@ -67,6 +69,7 @@ class Recipe:
     target: str = static()
     mu0: Real
     min_angle: Real | None
+    forget: bool = staleness.setting()
 
     def empty(self, like: Array) -> Recent:
         """Return the state before any step."""
@@ -92,8 +95,13 @@ class Recipe:
         inverses = leading_inverses(padded(A, pairs.used))[0]
         squares = jnp.diagonal(jnp.cumsum(jnp.cumsum(A * A, axis=0), axis=1))
         sound = pairs.used & (jnp.sqrt(squares) * jnp.linalg.norm(inverses, axis=(1, 2)) <= eps(A) ** -_CONDITION_POWER)
+        if self.forget and self.update in ("bfgs", "dfp"):
+            sound &= staleness.is_current(A, inverses, where(pairs.used, jnp.sqrt(jnp.abs(jnp.diagonal(A))), 1))
+        elif self.forget:
+            O = padded(dot(S, Y.T), pairs.used)
+            sound &= staleness.is_current(O, leading_inverses(O)[0], jnp.sqrt(jnp.abs(jnp.diagonal(O))))
         if self.min_angle is not None:
-            sines = jnp.abs(jnp.diagonal(jnp.linalg.qr(finite(S).T, mode="r"))) * unit
+            sines = jnp.abs(jnp.diagonal(triangle(finite(S)))) * unit
             sound &= jnp.cumsum(sines < jnp.sin(self.min_angle), dtype=jnp.int32) == 0
         pairs = pairs.cut(largest_passing(sound))
         V = inverses[pairs.length - 1]
@@ -113,7 +121,7 @@ class Recipe:
             XMX = dot(X, MX.T)
             if self.inverse:
                 return D1, jnp.block([[zero, -V], [-V.T, V + dot(V.T, XMX, V)]]), D2
-            return D1, jnp.block([[-block(jnp.linalg.inv(padded(XMX, used)), used), zero], [zero, V.T]]), D2
+            return D1, jnp.block([[-block(leading_inverses(padded(XMX, used))[0][-1], used), zero], [zero, V.T]]), D2
         Z = Y - times(S)
         if self.update == "broyden":
             return Z, V, S
@@ -227,6 +235,7 @@ def almost_multisecant(
     *,
     min_angle: Real | None = None,
     initial_scale: Real | None = None,
+    forget: bool = True,
 ) -> Method:
     """Lee and Sun's almost multisecant method: a block update, made symmetric, plus μ·I.
 
@@ -249,6 +258,7 @@ def almost_multisecant(
         min_angle: Also drop a pair, and all older ones, when its step is within this many
             radians of the span of the newer steps.
         initial_scale: c for a first H of c·I. None estimates it from the steps.
+        forget: Drop old pairs when the Hessian has changed too much across them. False is the paper's rule.
     """
     check.choice("update", update, UPDATES)
     inverse = update == "bfgs" if inverse is None else check.flag("inverse", inverse)
@@ -267,7 +277,10 @@ def almost_multisecant(
         target=target,
         mu0=check.positive("mu0", mu0),
         min_angle=None if min_angle is None else check.real("min_angle", min_angle, _acute, "from 0 to π/2 radians"),
+        forget=check.flag("forget", forget),
     )
+    if repair not in ("search", "oracle") and not (isinstance(recipe.mu0, float) and recipe.mu0 == 0.01):
+        warnings.warn(f"mu0 has no effect with repair={repair!r}: only 'search' and 'oracle' use it", stacklevel=2)
     initial_scale = check.optional("initial_scale", initial_scale)
     check.choice("scaling", scaling, SCALINGS)
     if not check.flag("limited_memory", limited_memory):

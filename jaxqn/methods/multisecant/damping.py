@@ -7,10 +7,11 @@ With u = B^½·s and v = ±H^½·y, damping moves u a share θs of the way to v,
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqn._settings import Real
 from jaxqn.linalg import where
+from jaxqn.linalg.control import iterate
 
 _GRID, _ROUNDS = 17, 8  # each round narrows the interval eightfold
 
@@ -68,9 +69,9 @@ def shares(products: Products, eps_s: Real, eps_y: Real, needed: Array) -> tuple
         r = size(w)
         allowed = (r * jnp.maximum(w, 1 - w) <= 0.5) | (w == centre)
         cost = where(allowed & (r >= 0), r * r * (w * w + (1 - w) ** 2), jnp.inf)
-        return w[jnp.argmin(cost)], radius * (2 / (_GRID - 1)), rounds + 1
+        return jnp.min(where(cost == jnp.min(cost), w, 1)), radius * (2 / (_GRID - 1)), rounds + 1
 
     half = jnp.full_like(a, 0.5)
-    w = lax.while_loop(lambda carry: needed & (carry[2] < _ROUNDS), narrow, (half, half, jnp.int32(0)))[0]
+    w = iterate(lambda carry: needed & (carry[2] < _ROUNDS), narrow, (half, half, jnp.int32(0)), _ROUNDS)[0]
     r = where(needed, size(w), 0)
     return r * w, r * (1 - w)

@@ -8,22 +8,13 @@ from jax import Array
 from jaxqn import _settings as check
 from jaxqn._settings import Real, record, static
 from jaxqn.linalg import (
-    block,
-    border,
     dot,
-    eye,
-    first,
-    largest_passing,
-    low_rank_solve,
-    outer,
     push,
-    rows,
-    select,
-    where,
 )
-from jaxqn.linalg.ring import Ring
 from jaxqn.methods.base import Method, Pair
 from jaxqn.methods.dense import INVERSE, SCALINGS, DenseMethod, DenseModel, congruence, scaling_factor
+from jaxqn.methods.multisecant.compact import MSLBFGS
+from jaxqn.methods.multisecant.diagonal import DiagonalMSLBFGS
 from jaxqn.methods.multisecant.window_rule import Overlaps, Window, WindowRule
 
 
@@ -72,136 +63,7 @@ class MSBFGS(DenseMethod):
         return H, Secants(S, Y, window), keep
 
 
-class Compact(NamedTuple):
-    """The small matrices of (44), newest pair first: X⁻¹ = U·G and R⁻ᵀR⁻¹ = Gᵀ·D·G.
-
-    Row i of G belongs to the last update whose window held pair i. Zeroing the rows of the
-    dropped pairs therefore removes exactly their updates, and nothing is ever inverted again.
-    """
-
-    G: Array
-    U: Array
-    D: Array
-    SY: Array
-    YY: Array
-    gamma: Array
-    pairs: Array
-    starts: Array  # whether a window began at this pair, so that the memory may be cut there
-    window: Window
-
-
-class CompactModel(NamedTuple):
-    """The stored pairs and the small matrices over them."""
-
-    ring: Ring
-    small: Compact
-
-
-@record
-class MSLBFGS(Method):
-    """The settings of `ms_lbfgs`."""
-
-    rule: WindowRule
-    memory: int = static()
-
-    @property
-    def dense(self) -> bool:
-        return False
-
-    @property
-    def intricate(self) -> bool:
-        return True
-
-    def _empty(self, like: Array, scale: Array) -> Compact:
-        zero = jnp.zeros((self.memory, self.memory), like.dtype)
-        starts = jnp.zeros(self.memory, bool)
-        return Compact(zero, zero, zero, zero, zero, scale, jnp.zeros((), jnp.int32), starts, self.rule.empty(like))
-
-    def init(self, like: Array, scale: Array) -> CompactModel:
-        return CompactModel(Ring.empty(self.memory, like), self._empty(like, scale))
-
-    def reset(self, model: CompactModel, now: Array, like: Array, scale: Array) -> CompactModel:
-        ring = model.ring._replace(slot=where(now, 0, model.ring.slot))
-        return CompactModel(ring, select(now, self._empty(like, scale), model.small))
-
-    def diagnostics(self, model: CompactModel) -> dict[str, Array]:
-        return model.small.window.notes() | {"pairs": model.small.pairs}
-
-    def _order(self, model: CompactModel) -> Array:
-        """Return the slot of each age, which is also the age in each slot."""
-        return (model.ring.slot - 1 - jnp.arange(self.memory, dtype=jnp.int32)) % self.memory
-
-    def _project(self, model: CompactModel, v: Array) -> tuple[Array, Array]:
-        used, order = first(model.small.pairs, self.memory), self._order(model)
-        Sv, Yv = model.ring.project(v)
-        return where(used, Sv[order], 0), where(used, Yv[order], 0)
-
-    def _coefficients(self, small: Compact, Sv: Array, Yv: Array) -> tuple[Array, Array]:
-        """Return a and b with H·v = γ·v + S·a + Y·b."""
-        GSv = dot(small.G, Sv)
-        p = dot(small.U, GSv)
-        q = small.gamma * (Yv - dot(small.YY, p))
-        return dot(dot(small.D, GSv) - dot(q, small.U), small.G), -small.gamma * p
-
-    def _combine(self, model: CompactModel, v: Array, Sv: Array, Yv: Array) -> Array:
-        (a, b), order = self._coefficients(model.small, Sv, Yv), self._order(model)
-        return model.small.gamma * v + model.ring.combine(a[order], b[order])
-
-    def apply(self, model: CompactModel, v: Array) -> Array:
-        return self._combine(model, v, *self._project(model, v))
-
-    def hessian_product(self, model: CompactModel, v: Array) -> Array:
-        G, U, D, _, YY, gamma, pairs, *_ = model.small
-        used, order, X_inv = first(pairs, self.memory), self._order(model), dot(U, G)
-        S, Y = (rows(model.ring.vectors[2 * order + half], used) for half in (0, 1))
-        top = dot(G.T, D, G) + gamma * dot(X_inv.T, YY, X_inv)
-        middle = jnp.block([[top, -X_inv.T], [-X_inv, 0 * top]])  # (45)
-        return low_rank_solve(gamma, jnp.concatenate([S, gamma * Y]), middle, v)
-
-    def update(self, model: CompactModel, pair: Pair) -> CompactModel:
-        def measure(s: Array, y: Array) -> Overlaps:
-            Sy, Yy = self._project(model, y)
-            return Overlaps(s, y, Sy, self._project(model, s)[1], Yy)
-
-        small, seen, yy = model.small, measure(pair.s, pair.y), dot(pair.y, pair.y)
-        if self.initial_scale is None:  # the first pair is judged against its own estimate of the scale
-            gamma = where(small.pairs == 0, 1 / yy, small.gamma)
-            small, pair = small._replace(gamma=gamma), pair._replace(Bs=pair.Bs * (small.gamma / gamma))
-        a, b = self._coefficients(small, seen.Sy, seen.Yy)
-        yHy = small.gamma * yy + dot(a, seen.Sy) + dot(b, seen.Yy)
-        window, seen, keep = self.rule.admit(
-            small.window,
-            pair,
-            seen,
-            yHy,
-            measure,
-            lambda y: self._combine(model._replace(small=small), y, seen.Sy, seen.Yy),
-        )
-        small = select(keep, self._append(small, window, seen), model.small)
-        return CompactModel(model.ring.write(seen.s, seen.y, keep), small)
-
-    def _append(self, small: Compact, window: Window, seen: Overlaps) -> Compact:
-        L, width = self.memory, len(window.sizes)
-        inside = first(window.length, L)
-        starts = push(small.starts, jnp.array(False)) | (jnp.arange(L, dtype=jnp.int32) == window.length - 1)
-        pairs = where(small.pairs < L, small.pairs + 1, largest_passing(starts))
-        used = first(pairs, L)
-        SY = block(border(small.SY, seen.Ys, seen.Sy, window.O[0, 0]), used)
-        YY = block(border(small.YY, seen.Yy, seen.Yy, dot(seen.y, seen.y)), used)
-        E, K_inv = (jnp.pad(a, (0, L - width)) for a in (window.O_inv, window.K_inv))
-
-        G = rows(border(small.G, 0, 0, 0), used & ~inside)
-        G = G - dot(G, SY, E) + block(eye(G), inside)
-        U = where(inside[None, :], E, block(border(small.U, 0, 0, 0), used))
-        D = where(outer(inside, inside), K_inv, block(border(small.D, 0, 0, 0), used & ~inside))
-
-        w2 = jnp.square(window.weights)
-        best = dot(w2, window.yHy) / dot(w2, jnp.diagonal(YY)[:width])  # γ* of section 4.4
-        gamma = best if self.initial_scale is None else jnp.asarray(self.initial_scale)
-        return Compact(G, U, D, SY, YY, gamma, pairs, starts & used, window)
-
-
-def _rule(secants: int, exact_last: bool, eps_s: Real, eps_y: Real) -> WindowRule:
+def _rule(secants: int, exact_last: bool, eps_s: Real, eps_y: Real, forget: bool) -> WindowRule:
     def threshold(name: str, value: Real) -> Real:
         return check.real(name, value, lambda v: 0 <= v < 0.5, "at least 0 and below 0.5")
 
@@ -210,6 +72,7 @@ def _rule(secants: int, exact_last: bool, eps_s: Real, eps_y: Real) -> WindowRul
         check.flag("exact_last", exact_last),
         threshold("eps_s", eps_s),
         threshold("eps_y", eps_y),
+        check.flag("forget", forget),
     )
 
 
@@ -221,6 +84,7 @@ def ms_bfgs(
     *,
     scaling: str = "none",
     initial_scale: Real | None = None,
+    forget: bool = True,
 ) -> Method:
     """Gubarev's dense multisecant BFGS: H⁺ = Pᵀ·H·P + S·K⁻¹·Sᵀ.
 
@@ -235,8 +99,9 @@ def ms_bfgs(
             fails either test is damped.
         scaling: As for `bfgs`.
         initial_scale: c for a first H of c·I. None estimates it from the first step.
+        forget: Drop old pairs when the Hessian has changed too much across them. False is the paper's rule.
     """
-    rule = _rule(secants, exact_last, eps_s, eps_y)
+    rule = _rule(secants, exact_last, eps_s, eps_y, forget)
     return MSBFGS(check.optional("initial_scale", initial_scale), rule, check.choice("scaling", scaling, SCALINGS))
 
 
@@ -248,6 +113,8 @@ def ms_lbfgs(
     memory: int = 8,
     *,
     initial_scale: Real | None = None,
+    diagonal: bool = False,
+    forget: bool = True,
 ) -> Method:
     """Gubarev's limited-memory multisecant BFGS: the recent updates of `ms_bfgs`, applied to γ·I.
 
@@ -259,7 +126,11 @@ def ms_lbfgs(
         eps_y: As for `ms_bfgs`.
         memory: The most pairs kept. The model holds 2·memory vectors.
         initial_scale: A fixed γ. None fits it to the current window.
+        diagonal: Learn a scale for each variable, as `lbfgs` can.
+        forget: As for `ms_bfgs`.
     """
     memory = check.whole("memory", memory, 1)
-    rule = _rule(min(check.whole("secants", secants, 0), memory), exact_last, eps_s, eps_y)
-    return MSLBFGS(check.optional("initial_scale", initial_scale), rule, memory)
+    rule = _rule(min(check.whole("secants", secants, 0), memory), exact_last, eps_s, eps_y, forget)
+    return (DiagonalMSLBFGS if check.flag("diagonal", diagonal) else MSLBFGS)(
+        check.optional("initial_scale", initial_scale), rule, memory
+    )

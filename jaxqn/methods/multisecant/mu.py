@@ -6,14 +6,17 @@ the search never touches anything of size n. This replaces the paper's test, whi
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxqn import _settings as check
 from jaxqn._settings import Real
-from jaxqn.linalg import dot, eps, eye, finite, norm, sym, tiny, where
+from jaxqn.linalg import dot, eps, eye, finite, is_definite, norm, sym, tiny, triangle, where
+from jaxqn.linalg.control import by_device
 
 _MOST_DOUBLINGS = 128
+_AT_ONCE = 32  # doublings that an accelerator tests in one trip
 
 
 def compress(D: Array, M: Array) -> Array:
@@ -21,7 +24,7 @@ def compress(D: Array, M: Array) -> Array:
 
     R comes from D itself: going through the Gram matrix would lose half the digits.
     """
-    R = jnp.linalg.qr(finite(D).T, mode="r")
+    R = triangle(finite(D))
     return sym(dot(R, M, R.T))
 
 
@@ -38,7 +41,7 @@ def _rounding(T: Array) -> Array:
 
 
 def _definite(T: Array, mu: Array) -> Array:
-    return jnp.all(jnp.diagonal(jnp.linalg.cholesky(T + mu * eye(T))) > 0)
+    return is_definite(T + mu * eye(T))
 
 
 def semidefinite(T: Array) -> Array:
@@ -52,19 +55,20 @@ def doubled(T: Array, mu0: Array, wanted: ArrayLike = True) -> Array:
     At the cap it returns ‖T‖, which always suffices. It returns 0 at once unless `wanted`.
     """
 
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        _, mu, count = carry
-        return _definite(T, 2 * mu), 2 * mu, count + 1
+    def search(width: int) -> tuple[Array, Array, Array]:
+        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            candidates = carry[1] * 2 ** np.arange(1, width + 1, dtype=T.dtype)
+            enough = jax.vmap(lambda mu: _definite(T, mu))(candidates)
+            return jnp.any(enough), jnp.min(where(enough, candidates, candidates[-1])), carry[2] + width
 
-    def searching(carry: tuple[Array, Array, Array]) -> Array:
-        return ~carry[0] & (carry[2] < _MOST_DOUBLINGS)
+        return lax.while_loop(lambda c: ~c[0] & (c[2] < _MOST_DOUBLINGS), attempt, (idle, start, jnp.int32(0)))
 
     # No μ up to the most negative diagonal entry can pass, so those are skipped.
     lowest = jnp.maximum(-jnp.min(jnp.diagonal(T)), mu0)
     skipped = jnp.maximum(jnp.floor(jnp.log2(lowest) - jnp.log2(mu0)), 0)
     start = jnp.ldexp(mu0, finite(skipped).astype(jnp.int32) - 1)
     idle = jnp.logical_not(wanted) | ~jnp.all(jnp.isfinite(T))
-    found, mu, _ = lax.while_loop(searching, attempt, (idle, start, jnp.int32(0)))
+    found, mu, _ = by_device(lambda: search(1), lambda: search(_AT_ONCE))
     return where(wanted, where(found & ~idle, mu, norm(T.ravel())), 0)
 
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxqn import _settings as check
 from jaxqn._settings import Real, record, static
-from jaxqn.linalg import dot, eps, finite, sym, where
+from jaxqn.linalg import dot, eigen, eps, finite, sym, where
 from jaxqn.methods.base import Method, Pair
 from jaxqn.methods.dense import HESSIAN, INVERSE, DenseMethod, DenseModel, Form
 from jaxqn.methods.multisecant.pairs import Pairs
@@ -55,12 +55,12 @@ class WeightedSecant(DenseMethod):
         S, Y = root[:, None] * S, root[:, None] * Y
         overlap = dot(S if psb else Y, S.T)
 
-        lam, Q = jnp.linalg.eigh(finite(sym(overlap)))
+        lam, Q = eigen(finite(sym(overlap)))
         S, Y = dot(Q.T, S), dot(Q.T, Y)
         Z, MS = S if psb else Y, dot(S, M)
         # An eigenvalue below the asymmetry of its own direction is noise, and inverting it would blow up the model.
         skew = jnp.linalg.norm(dot(Q.T, overlap - overlap.T, Q), axis=1) / 2
-        lam = jnp.maximum(lam, jnp.maximum(skew, eps(lam) * lam[-1]))
+        lam = jnp.maximum(lam, jnp.maximum(skew, eps(lam) * jnp.max(lam)))
         x2 = (1 / (2 + lam))[:, None]
         # DFP and BFGS take S̄ᵀȲ to be the floored matrix. Then the middle matrix of (3.24) is
         # diag(1 / (1 + λ)) plus an entrywise product of semidefinite matrices, and needs no floor.

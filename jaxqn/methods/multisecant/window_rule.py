@@ -27,8 +27,9 @@ from jaxqn.linalg import (
     sym,
     where,
 )
+from jaxqn.linalg.control import branch, by_device
 from jaxqn.methods.base import Pair
-from jaxqn.methods.multisecant import damping
+from jaxqn.methods.multisecant import damping, staleness
 
 
 class Window(NamedTuple):
@@ -67,6 +68,14 @@ class Overlaps(NamedTuple):
     Yy: Array
 
 
+class _Attempt(NamedTuple):
+    found: Array
+    length: Array
+    O_inv: Array
+    K: Array
+    K_inv: Array
+
+
 @record
 class WindowRule:
     """The settings that choose the window and its kernel."""
@@ -75,6 +84,7 @@ class WindowRule:
     exact_last: bool = static()
     eps_s: Real
     eps_y: Real
+    forget: bool = staleness.setting()
 
     def empty(self, like: Array) -> Window:
         """Return the window before any update."""
@@ -116,12 +126,12 @@ class WindowRule:
             y = (1 - theta_y) * pair.y + sign * theta_y * pair.Bs
             return measure(shrink * s, shrink * y)
 
-        seen = lax.cond(needed & usable, damp, lambda: seen)
+        seen = branch(needed & usable, damp, seen)
         if damps_first:
             products = damping.Products(*(shrink * shrink * value for value in products))
             window = self._choose(window, seen, products, sign, pair.size / shrink)
         else:  # a window of one scaled pair has the same kernel, damped or not
-            window = window._replace(sizes=window.sizes.at[0].divide(shrink))
+            window = window._replace(sizes=window.sizes / where(first(1, len(window.sizes)), shrink, 1))
         return window._replace(damped=needed), seen, pair.ok & usable
 
     def _choose(self, last: Window, seen: Overlaps, products: damping.Products, sy: Array, size: Array) -> Window:
@@ -155,17 +165,31 @@ class WindowRule:
         )
         hopeful &= first(last.length + 1, width) & (eps(O) * size_inv * jnp.cumsum(w * w) < 0.01)
 
-        def attempt(carry: tuple[Array, Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array, Array]:
-            length = largest_passing(hopeful & first(carry[1] - 1, width))
+        if self.forget:
+            hopeful &= staleness.is_current(O, inverses)
+
+        def attempt(length: Array) -> _Attempt:
             A, E = block(O, first(length, width)), inverses[length - 1]
             E = 2 * E - dot(E, A, E)  # makes up for eliminating without pivoting
             Omega = polar(A * weights, E / weights)
             K, K_inv = sym(dot(A * weights, Omega.T)), sym(dot(Omega, E / weights))
             found = passes(volume[length - 1], trace[length - 1], K[0, 0], jnp.trace(K_inv))
-            return found | (length == 1), length, E, K / weights, K_inv * weights
+            return _Attempt(found | (length == 1), length, E, K / weights, K_inv * weights)
 
-        start = (jnp.array(False), jnp.int32(width + 1), O, O, O)
-        _, length, O_inv, K, K_inv = lax.while_loop(lambda carry: ~carry[0], attempt, start)
+        def in_turn() -> _Attempt:
+            def shorter(last: _Attempt) -> _Attempt:
+                length = largest_passing(hopeful & first(last.length - 1, width))
+                E = inverses[0]  # one scaled pair is its own kernel
+                return branch(length > 1, lambda: attempt(length), _Attempt(jnp.array(True), length, E, E * E, E * E))
+
+            start = _Attempt(jnp.array(False), jnp.int32(width + 1), O, O, O)
+            return lax.while_loop(lambda last: ~last.found, shorter, start)
+
+        def all_at_once() -> _Attempt:
+            each = jax.vmap(attempt)(jnp.arange(1, width + 1, dtype=jnp.int32))
+            return jax.tree.map(lambda leaf: leaf[largest_passing(hopeful & each.found) - 1], each)
+
+        _, length, O_inv, K, K_inv = by_device(in_turn, all_at_once)
         O = block(O, first(length, width))
         if self.exact_last:  # (14) and (15)
             o, e = O[:, 0], eye(O)[0]

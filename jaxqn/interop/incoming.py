@@ -1,0 +1,40 @@
+"""What earlier links of an optax chain have done to the gradient.
+
+The optimizer must end where its incoming updates vanish. If they only reweight the gradient, as clipping does,
+that is the minimum of the loss. If they add to it, as weight decay does, the search and the pairs must
+see that term too: it is taken to be quadratic, with a curvature for each leaf that is fitted as a decay.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn.linalg import dot, finite, norm, where
+from jaxqn.step.line import Point
+from jaxqn.step.space import Space
+
+
+class AddedTerm(NamedTuple):
+    """A quadratic that is 0 at `origin`. It is 0 everywhere if nothing was added."""
+
+    origin: Array
+    slope: Array
+    curvature: Array
+
+    @classmethod
+    def inferred(cls, space: Space, here: Point, updates: Array) -> "AddedTerm":
+        """Compare the incoming updates with the loss's own gradient."""
+        added, pieces = updates - here.g, []
+        for x, d in zip(lax.split(here.x, space.sizes), lax.split(added, space.sizes), strict=True):
+            pieces.append(jnp.full_like(x, jnp.maximum(finite(dot(d, x) / dot(x, x)), 0)))
+        decay = jnp.concatenate(pieces)
+        same_signs = jnp.all((updates == 0) | (jnp.sign(updates) == jnp.sign(here.g)))
+        adds = ~same_signs | (norm(added - decay * here.x) <= 0.01 * norm(added))
+        return cls(here.x, where(adds, finite(added), 0), where(adds, decay, 0))
+
+    def onto(self, space: Space, point: Point) -> Point:
+        """Add the term to a point's value and gradient."""
+        s = point.x - self.origin
+        value = dot(s, self.slope + self.curvature * s / 2).astype(point.f.dtype)
+        return Point.at(space, point.x, point.f + value, point.g + (self.slope + self.curvature * s))

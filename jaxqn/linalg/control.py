@@ -1,0 +1,52 @@
+"""Loops and branches that suit the device.
+
+A CPU does best to skip what is not needed. A GPU must read each such decision on the host, which costs
+more than the work saved, so there the work is done anyway and masked.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+from jax import Array, lax
+
+from jaxqn.linalg.masks import select
+
+T = TypeVar("T")
+_on_cpu: contextvars.ContextVar[bool | None] = contextvars.ContextVar("on_cpu", default=None)
+
+
+@contextlib.contextmanager
+def targeting(cpu: bool) -> Iterator[None]:
+    """Say where the code that is being traced will run, so that only one form of it need be traced."""
+    token = _on_cpu.set(cpu)
+    try:
+        yield
+    finally:
+        _on_cpu.reset(token)
+
+
+def by_device(cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
+    """Return the result of whichever suits the device that the program is lowered for."""
+
+    def traced_for(on_cpu: bool) -> T:
+        with targeting(on_cpu):
+            return cpu() if on_cpu else accelerator()
+
+    if (known := _on_cpu.get()) is not None:
+        return traced_for(known)
+    return lax.platform_dependent(cpu=lambda: traced_for(True), default=lambda: traced_for(False))
+
+
+def branch(condition: Array, yes: Callable[[], T], no: T) -> T:
+    """Return `yes()` if the condition holds, and else `no`."""
+    return by_device(lambda: lax.cond(condition, yes, lambda: no), lambda: select(condition, yes(), no))
+
+
+def iterate(going: Callable[[T], Array], step: Callable[[T], T], start: T, most: int) -> T:
+    """Take steps while `going`, which must be over within `most` of them."""
+    return by_device(
+        lambda: lax.while_loop(going, step, start),
+        lambda: lax.fori_loop(0, most, lambda _, carry: select(going(carry), step(carry), carry), start),
+    )

@@ -1,0 +1,30 @@
+"""Telling when old secants mislead.
+
+On a quadratic, the overlap O = SᵀY is symmetric. Its asymmetry shows how much the Hessian has changed across the
+window, and an update magnifies that by O⁻¹. So a window is kept only while the product of the two is small.
+"""
+
+import os
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._settings import static
+
+TOLERANCE = float(os.environ.get("TOL", 1.0))
+
+
+def setting() -> bool:
+    """Return the field `forget`. Methods pickled before it existed follow the papers, and so that is its default."""
+    return static({"usual": True, "passing": True}, default=False)
+
+
+def is_current(O: Array, inverses: Array, lengths: Array | float = 1.0) -> Array:
+    """Tell, for each leading block of O, whether it is nearly symmetric. `inverses` are those of the blocks.
+
+    The test is of pairs with sᵀy = ±1, so each is first divided by its length, √|sᵀy|.
+    """
+    weights = jnp.broadcast_to(lengths, O.shape[:1])
+    weights = weights[:, None] * weights[None, :]
+    skew = jnp.diagonal(jnp.cumsum(jnp.cumsum(jnp.square((O - O.T) / weights), axis=0), axis=1))
+    return skew * jnp.sum(jnp.square(inverses * weights[None]), axis=(1, 2)) <= TOLERANCE**2

@@ -1,0 +1,74 @@
+"""Any method, started from a given inverse Hessian H₀ = L·Lᵀ.
+
+The method itself works in the variables L⁻¹·x, in which H₀ is the identity.
+"""
+
+import dataclasses
+
+from jax import Array
+
+from jaxqn._settings import record
+from jaxqn.linalg import dot
+from jaxqn.methods.base import Method, Model, Pair
+
+
+def _times(factor: Array, v: Array) -> Array:
+    return factor * v if factor.ndim == 1 else dot(factor, v)
+
+
+@record
+class Seeded(Method):
+    """A method and the root of its first matrix, which is a vector if that is diagonal."""
+
+    inner: Method
+    root: Array
+    inverse_root: Array
+
+    @classmethod
+    def of(cls, method: Method, root: Array, inverse_root: Array) -> "Seeded":
+        """Wrap a method. A dense one keeps H₀ as it is, and a limited one goes on fitting its multiple."""
+        return cls(1.0, dataclasses.replace(method, initial_scale=1.0) if method.dense else method, root, inverse_root)
+
+    @property
+    def dense(self) -> bool:
+        return self.inner.dense
+
+    @property
+    def definite(self) -> bool:
+        return self.inner.definite
+
+    @property
+    def intricate(self) -> bool:
+        return self.inner.intricate
+
+    def _dual(self, g: Array) -> Array:
+        return _times(self.root.T, g)
+
+    def _pair(self, pair: Pair) -> Pair:
+        s = _times(self.inverse_root, pair.s)
+        return pair._replace(s=s, y=self._dual(pair.y), Bs=self._dual(pair.Bs), g=self._dual(pair.g))
+
+    def seed(self, v: Array) -> Array:
+        return _times(self.root, self._dual(v))
+
+    def init(self, like: Array, scale: Array) -> Model:
+        return self.inner.init(like, scale)
+
+    def reset(self, model: Model, now: Array, like: Array, scale: Array) -> Model:
+        return self.inner.reset(model, now, like, scale)
+
+    def update(self, model: Model, pair: Pair) -> Model:
+        return self.inner.update(model, self._pair(pair))
+
+    def apply(self, model: Model, v: Array) -> Array:
+        return _times(self.root, self.inner.apply(model, self._dual(v)))
+
+    def advance(self, model: Model, pair: Pair, g: Array, Hg: Array) -> tuple[Model, Array]:
+        model, Hg = self.inner.advance(model, self._pair(pair), self._dual(g), _times(self.inverse_root, Hg))
+        return model, _times(self.root, Hg)
+
+    def first_trial(self, model: Model, g: Array, Hg: Array) -> Array:
+        return self.inner.first_trial(model, self._dual(g), _times(self.inverse_root, Hg))
+
+    def diagnostics(self, model: Model) -> dict[str, Array]:
+        return self.inner.diagnostics(model)

@@ -1,0 +1,73 @@
+"""Calling the user's functions on a flat point, with errors that say what they got wrong."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn._settings import PyTree
+from jaxqn.solve.foreign import converted
+from jaxqn.solve.layout import Layout, Skeleton, is_number
+
+
+def check_value(value: Any) -> Array:
+    """Return an objective's value if it is a real scalar."""
+    if isinstance(value, tuple | list | dict):
+        raise TypeError(
+            f"the objective returned a {type(value).__name__}, not a scalar. "
+            "If it returns (value, aux), pass has_aux=True; if (value, grad), pass jac=True"
+        )
+    if value is None:
+        raise TypeError("the objective returned None; it must return a real scalar")
+    value = jnp.asarray(value)
+    if value.shape != ():
+        raise TypeError(
+            f"the objective must return a scalar, not an array of shape {value.shape}. "
+            "Reduce it with jnp.sum, or solve many problems with minimize_batch"
+        )
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        raise TypeError(f"the objective must return a real float, not {value.dtype}. Take jnp.real or jnp.abs of it")
+    return value
+
+
+def gradient_leaves(layout: Layout, gradient: PyTree) -> list[Any]:
+    """Return the leaves of a gradient that the user worked out, if it is shaped like x."""
+    like, gradient = layout.skeleton.fill([0.0] * len(layout.shapes)), converted(gradient)
+    if isinstance(gradient, list | tuple) and jax.tree_util.all_leaves([like]):
+        gradient = jnp.asarray(gradient)
+    try:
+        leaves = layout.skeleton.numbers(gradient)
+    except (ValueError, TypeError):
+        wanted, found = ({jax.tree_util.keystr(p) for p, _ in jax.tree.leaves_with_path(t)} for t in (like, gradient))
+        place = min(wanted - found or found - wanted or {""})
+        raise ValueError(
+            f"the gradient differs from x in its structure, at gradient{place}: "
+            f"it is {jax.tree.structure(gradient)}, not {layout.skeleton.treedef}"
+        ) from None
+    for leaf, name, shape in zip(leaves, layout.names, layout.shapes, strict=True):
+        if not is_number(leaf) or np.shape(leaf) != shape:
+            found_shape = f"has shape {np.shape(leaf)}" if is_number(leaf) else f"is a {type(leaf).__name__}"
+            raise ValueError(f"gradient{name} {found_shape}, but x{name} is an array of shape {shape}")
+    return leaves
+
+
+def _pair(out: Any, message: str) -> Any:
+    if not (isinstance(out, tuple | list) and len(out) == 2):
+        raise TypeError(message)
+    return out
+
+
+def call(layout: Layout, rest: Skeleton, has_aux: bool, x: Array, numbers: list[Array]) -> tuple[Any, ...]:
+    """Return the value, the flat gradient if the user gives one, and the aux. `rest` is `(fun, jac, args)`."""
+    (fun, jac, args), point = rest.fill(numbers), layout.skeleton.fill(layout.unflatten(x))
+    out, gradients = fun(point, *args), []
+    if jac is True:
+        out, *gradients = _pair(out, "with jac=True the objective must return a pair, (value, grad)")
+    elif callable(jac):
+        gradients = [jac(point, *args)]
+    wanted = "((value, aux), grad)" if jac is True else "(value, aux)"
+    value, aux = _pair(out, f"with has_aux=True the objective must return a pair, {wanted}") if has_aux else (out, None)
+    flat = [layout.flatten(list(map(jnp.asarray, gradient_leaves(layout, g))), gradient=True) for g in gradients]
+    return check_value(value), *flat, aux

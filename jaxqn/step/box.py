@@ -1,0 +1,142 @@
+"""Bounds and an L1 penalty, by one mechanism.
+
+A variable is held when it is on a bound, or at the penalty's kink, and the gradient keeps it there. The others
+move along clip(x - t·H·g), within the box and the orthant that the step began in, where the penalty is linear.
+The search is Ferry, Gill, Wong and Zhang's quasi-Wolfe search: once the path has bent, the weak condition is enough.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.linalg import dot, finite, where
+from jaxqn.methods.base import Method, Model, Pair
+from jaxqn.step.line import Free, Line, Point, Slopes, Stride
+from jaxqn.step.space import Space
+
+_NUDGE = 1e-3  # how far a start is moved off a bound where the objective is not finite, as a share of the room
+
+
+class Limits(NamedTuple):
+    """What the user gave: None, or for each parameter an array of its dtype that broadcasts against it."""
+
+    lower: Sequence[Array] | None
+    upper: Sequence[Array] | None
+    l1: Sequence[Array] | None
+
+
+class Box(NamedTuple):
+    """The flat limits. It answers the same questions as `line.Free`."""
+
+    lower: Array
+    upper: Array
+    l1: Array | None
+
+    @classmethod
+    def of(cls, space: Space, limits: Limits) -> "Box":
+        """Flatten the limits."""
+
+        def flat(leaves: Sequence[Array] | None, default: float) -> Array:
+            if leaves is None:
+                return jnp.full(space.size, default, space.dtype)
+            return space.flatten([jnp.broadcast_to(v, shape) for v, shape in zip(leaves, space.shapes, strict=True)])
+
+        return cls(flat(limits.lower, -jnp.inf), flat(limits.upper, jnp.inf), limits.l1 and flat(limits.l1, 0))  # type: ignore[arg-type]
+
+    @property
+    def valid(self) -> Array:
+        """Whether the limits make sense."""
+        ordered = (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
+        return jnp.all(ordered if self.l1 is None else ordered & (self.l1 >= 0) & (self.l1 < jnp.inf))
+
+    def clip(self, x: Array) -> Array:
+        """Return the nearest point of the box. A NaN bound is no bound."""
+        return where(x < self.lower, self.lower, where(x > self.upper, self.upper, x))
+
+    def _cell(self, x: Array) -> "Box":
+        """Return the part of the box that a step from x stays in."""
+        if self.l1 is None:
+            return self
+        lower = where((self.l1 > 0) & (x > 0) & (self.lower < 0), 0, self.lower)
+        return Box(lower, where((self.l1 > 0) & (x < 0) & (self.upper > 0), 0, self.upper), None)
+
+    def edge(self, x: Array) -> Array:
+        """Tell which variables are on a bound or at the kink."""
+        bound = (x <= self.lower) | (x >= self.upper)
+        return bound if self.l1 is None else bound | (x == 0) & (self.l1 > 0)
+
+    def _slopes(self, x: Array, g: Array) -> tuple[Array, Array]:
+        """Return the derivatives from the left and from the right."""
+        if self.l1 is None:
+            return g, g
+        return g + where(x > 0, self.l1, -self.l1), g + where(x < 0, -self.l1, self.l1)
+
+    def gradient(self, here: Point) -> Array:
+        """Return the gradient of steepest descent: with the penalty's slope, and 0 for a variable that is held."""
+        left, right = self._slopes(here.x, here.g)
+        return where((right < 0) & (here.x < self.upper), right, where((left > 0) & (here.x > self.lower), left, 0))
+
+    def downhill(self, here: Point) -> Point:
+        """Return the point as a search sees it."""
+        g = self.gradient(here)
+        return here._replace(g=g, largest=jnp.max(jnp.abs(g)))
+
+    def feasible(self, here: Point, Hg: Array) -> Array:
+        """Keep a variable on an edge from moving, unless that is the way that its own gradient leads."""
+        return where(self.edge(here.x) & (jnp.sign(Hg) * jnp.sign(self.gradient(here)) <= 0), 0, Hg)
+
+    def trial_point(self, space: Space, line: Line, x: Array) -> Array:
+        """Return the next point to evaluate. Bounds have the parameters' dtypes, so it is in the box exactly."""
+        ahead = line.trial_point(space, x)
+        return self._cell(x).clip(where(jnp.isnan(ahead), x, ahead))
+
+    def nudged(self, space: Space, x: Array) -> Array:
+        """Move a point a little way off the bounds that it is on."""
+        room = jnp.minimum(self.upper - self.lower, jnp.maximum(jnp.abs(x), 1))
+        inward = where(x <= self.lower, room, where(x >= self.upper, -room, 0))
+        return self.clip(space.rounded(x + max(_NUDGE, 2 * space.eps) * inward))
+
+    def measured(self, here: Point, there: Point, near: Array) -> Point:
+        """Add the penalty to a trial, and let `largest` be max|x - clip(shrink(x - g))|, formed without cancellation.
+
+        A gradient must be finite, unless its variable is fixed, or it pushes against a bound
+        that the variable was `near` already. From further off, the minimum may well be inside.
+        """
+        x, g = there.x, there.g
+        pushes = (g > 0) & (x == self.lower) | (g < 0) & (x == self.upper)
+        excused = (self.lower == self.upper) | pushes & (jnp.abs(x - here.x) <= near)
+        move = g if self.l1 is None else jnp.clip(x, g - self.l1, g + self.l1)
+        residual = where(excused, 0, jnp.abs(jnp.clip(move, x - self.upper, x - self.lower)))
+        f = there.f if self.l1 is None else there.f + dot(self.l1, jnp.abs(x)).astype(there.f.dtype)
+        largest = jnp.max(where((jnp.isfinite(g) | excused) & jnp.isfinite(x), residual, jnp.inf))
+        return there._replace(f=f, largest=where(jnp.isfinite(f), largest, jnp.inf))
+
+    def survey(self, space: Space, line: Line, here: Point, there: Point, near: Array) -> tuple[Point, Stride, Slopes]:
+        """Measure a trial. A variable that did not move has no part in the pair."""
+        s, g, cell = there.x - here.x, self.gradient(here), self._cell(here.x)
+        y = where(s != 0, finite(there.g - here.g), 0)
+        ahead = here.x - line.bracket.step * line.Hg
+        stopped = (line.Hg > 0) & (ahead <= cell.lower) | (line.Hg < 0) & (ahead >= cell.upper)
+        there, slope = self.measured(here, there, near), -dot(g + y, where(stopped, 0, line.Hg))
+        slope = where(jnp.any(stopped) & (there.f < here.f), jnp.minimum(slope, 0), slope)
+        return there, Stride(s, y, dot(s, y)), Slopes(slope, dot(s, g + y / 2))
+
+    def hessian_step(self, line: Line, here: Point, stride: Stride) -> Array:
+        """Return B·s as nearly as it is known: a bent step is not the one that the model chose."""
+        Bs = where(stride.s != 0, -line.bracket.step * here.g, 0)
+        return where(dot(stride.s, Bs) > 0, Bs, stride.y)
+
+    def advance(self, method: Method, model: Model, pair: Pair, here: Point, Hg: Array) -> tuple[Model, Array]:
+        """Update the model, and return it with the next direction. The masks leave no product to reuse."""
+        model = method.update(model, pair)
+        return model, self.feasible(here, method.apply(model, self.gradient(here)))
+
+
+Region = Box | Free
+
+
+def region_of(space: Space, limits: Limits | None) -> Region:
+    """Return where the variables may go."""
+    return Free() if limits is None else Box.of(space, limits)
