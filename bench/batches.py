@@ -28,7 +28,7 @@ ENOUGH = 0.95  # the share that a peer must solve to count
 
 
 def ours(workload: Workload, **options: Any) -> jaxqn.Result:
-    options = {"gtol": GTOL, "maxiter": MAXITER} | options
+    options = {"gtol": GTOL, "maxiter": MAXITER, "chain": workload.chain, "l1": workload.l1} | options
     return jaxqn.minimize_batch(workload.fun, workload.x0, workload.args, in_axes=workload.in_axes, **options)
 
 

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
+from jax.experimental.sparse import BCOO
 from sklearn.datasets import load_digits
 
 from jaxqn import problems
@@ -21,6 +23,8 @@ class Workload(NamedTuple):
     x0: jax.Array
     args: tuple[jax.Array, ...]
     in_axes: tuple[int | None, ...]
+    chain: int | None = None
+    l1: np.ndarray | None = None  # a column, with a row for each problem
 
     def mapped(self, solve: Callable[..., Any], chunk: int | str | None) -> Callable[..., Any]:
         """Apply `solve(f, x0)` to every problem: one at a time, in chunks of a size, or all at once by `"vmap"`."""
@@ -37,8 +41,19 @@ class Workload(NamedTuple):
 
     def share_solved(self, x: Any, gtol: float = GTOL) -> float:
         """Recompute every gradient, and return the share that is small enough."""
-        gradients = jax.vmap(jax.grad(self.fun), (0, *self.in_axes[1:]))(jnp.asarray(x), *self.args)
-        return float(jnp.mean(jnp.max(jnp.abs(gradients), axis=1) <= gtol))
+        x, gradient = np.asarray(x), jax.jit(jax.grad(self.fun))
+        args = [BCOO.from_scipy_sparse(arg) if scipy.sparse.issparse(arg) else arg for arg in self.args]
+        own = [arg if axis is None else np.asarray(arg) for arg, axis in zip(args, self.in_axes[1:], strict=True)]
+        g = np.array(
+            [
+                gradient(
+                    one, *(arg if axis is None else arg[i] for arg, axis in zip(own, self.in_axes[1:], strict=True))
+                )
+                for i, one in enumerate(x)
+            ]
+        )
+        residual = g if self.l1 is None else np.clip(x, g - self.l1, g + self.l1)  # x - shrink(x - g)
+        return float(np.mean(np.abs(residual).max(axis=1) <= gtol))
 
 
 def logistic(x: jax.Array, A: jax.Array, b: jax.Array, ridge: jax.Array, w: jax.Array | None = None) -> jax.Array:
@@ -75,7 +90,41 @@ def multistart(seed: int = 0, count: int = 4096, n: int = 16) -> Workload:
     return Workload(chained_rosenbrock, jnp.asarray(np.random.default_rng(seed).uniform(-2, 2, (count, n))), (), (0,))
 
 
+def chained(seed: int = 0) -> Workload:
+    """`path`, with the penalty falling along runs of 20."""
+    cold, order = path(seed), np.arange(1000).reshape(50, 20)[:, ::-1].ravel()
+    return cold._replace(args=(cold.args[0], *(arg[order] for arg in cold.args[1:])), chain=20)
+
+
+def lasso(seed: int = 0) -> Workload:
+    """`chained`, with an L1 penalty in place of the ridge."""
+    ridged = chained(seed)
+    A, b, ridge, w = ridged.args
+    return ridged._replace(args=(A, b, 0 * ridge, w), l1=np.tile(np.logspace(-1, -4, 20), 50)[:, None])
+
+
+def text(seed: int = 0, m: int = 20_000, n: int = 47_000) -> Workload:
+    """Ridge logistic regressions that share a sparse matrix of word counts: 5 folds × 20 penalties."""
+    rng, frequency = np.random.default_rng(seed), 1 / np.arange(1, n + 1)
+    words = rng.choice(n, 75 * m, p=frequency / frequency.sum())
+    A = scipy.sparse.csr_array((np.ones(75 * m), (np.repeat(np.arange(m), 75), words)), (m, n))
+    A = scipy.sparse.csr_array(scipy.sparse.diags_array(1 / np.sqrt((A * A).sum(axis=1))) @ A)
+    A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)
+    score = A @ rng.normal(size=n)
+    b = np.where(score - np.median(score) + 0.3 * score.std() * rng.normal(size=m) > 0, 1.0, -1.0)
+    w = 1.0 * (rng.permutation(m) % 5 != np.repeat(np.arange(5), 20)[:, None])
+    args = A, jnp.asarray(b), jnp.asarray(np.tile(np.logspace(-2, -7, 20), 5)), jnp.asarray(w)
+    return Workload(logistic, jnp.zeros(n), args, (None, None, None, 0, 0), chain=20)
+
+
+def costly(seed: int = 0, count: int = 64) -> Workload:
+    """Ridge logistic regressions that share 60,000×100 sensing data, so that evaluations are all the cost."""
+    A, b = problems.sensing(jax.random.key(seed), 60_000, 100, decay=10.0, signal=0.02)
+    return Workload(logistic, jnp.zeros(100), (A, b, jnp.logspace(-5, -1, count)), (None, None, None, 0))
+
+
 WORKLOADS = {"sensing": sensing, "path": path, "multistart": multistart}
+CHAINED = {"chained": chained, "lasso": lasso, "text": text}
 
 
 def quadratic(x: jax.Array, spectrum: jax.Array) -> jax.Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn._settings import cast
+from jaxqn.linalg.control import targeting
 from jaxqn.methods.base import make_pair
 
 ROOT = Path(__file__).parents[1]
@@ -48,22 +49,24 @@ def secant_pairs(n, count, noise=0.0, seed=0, sizes=(0.5, 2.0)):
     return [(s, A @ s + noise * np.linalg.norm(s) * rng.normal(size=n)) for s in steps]
 
 
-@jax.jit
-def _update(method, model, s, y, g, excess, taken):
-    model = method.update(model, make_pair(s, y, s @ y, method.hessian_product(model, s), g, excess, taken))
+@functools.partial(jax.jit, static_argnums=0)
+def _update(cpu, method, model, s, y, g, excess, taken):
+    with targeting(cpu):
+        model = method.update(model, make_pair(s, y, s @ y, method.hessian_product(model, s), g, excess, taken))
     return model, jax.vmap(functools.partial(method.apply, model), out_axes=1)(jnp.eye(len(s)))
 
 
 class Learner:
-    """Feeds pairs to a method, and shows its inverse Hessian as a matrix."""
+    """Feeds pairs to a method, and shows its inverse Hessian as a matrix. It can take an accelerator's route."""
 
-    def __init__(self, method, n):
+    def __init__(self, method, n, cpu=True):
+        self.cpu = cpu
         self.method = cast(method, float)
         self.model = self.method.init(jnp.zeros(n), jnp.asarray(method.initial_scale or 1.0, float))
 
     def learn(self, s, y, g=None, excess=0.0, taken=True):
         g = np.ones_like(s) if g is None else g
-        self.model, H = _update(self.method, self.model, s, y, g, np.float64(excess), np.bool_(taken))
+        self.model, H = _update(self.cpu, self.method, self.model, s, y, g, np.float64(excess), np.bool_(taken))
         return np.asarray(H)
 
     @property

@@ -103,16 +103,41 @@ def damp(H, s, y, sign, eps_s, eps_y):
     return *pair(best.x), True
 
 
+def is_stale(O):
+    """Our test of a window: the asymmetry of its overlap, for pairs with sᵀy = ±1, times the size of the inverse."""
+    O = O / np.sqrt(np.abs(np.outer(np.diag(O), np.diag(O))))
+    return norm(O - O.T) * norm(inv(O)) > 3
+
+
+def ssbroyden(H, s, y, first):
+    """Al-Baali's self-scaled Broyden update."""
+    sy, yHy = s @ y, y @ H @ y
+    b, h = s @ inv(H) @ s / sy, yHy / sy
+    a = b * h - 1
+    rho = min(1, h * (1 - np.sqrt(a / (1 + a))))
+    theta = max((rho - 1) / a, min(1 / rho, (1 - b) / b))
+    sigma = 1 + a * theta
+    q, r = abs(sigma) ** (1 / (1 - len(s))), min(1, 1 / b)
+    tau = h / sigma if first else min(r * q, sigma) if theta <= 0 else r * min(q, 1 / theta)
+    v = s / sy - H @ y / yHy
+    return (H - np.outer(H @ y, H @ y) / yHy + (1 - theta) / sigma * yHy * np.outer(v, v)) / tau + np.outer(s, s) / sy
+
+
 class Gubarev:
     """MS-BFGS, and MS-LBFGS as the remembered updates applied afresh to γ·I."""
 
-    def __init__(self, n, secants, exact_last, eps_s=1e-2, eps_y=1e-3, memory=None, scale=1.0):
+    def __init__(
+        self, n, secants, exact_last, eps_s=1e-2, eps_y=1e-3, memory=None, scale=1.0, forget=False, diagonal=False
+    ):
+        self.forget, self.D = forget, np.ones(n) if diagonal else None
         self.most, self.positive = max(1, min(secants, n, memory or n)), exact_last or secants == 0
         self.exact_last, self.eps, self.memory, self.scale = exact_last, (eps_s, eps_y), memory, scale
         self.H, self.pairs, self.windows, self.length = (scale or 1) * np.eye(n), [], [], 0
 
     def passes(self, S, Y):
         O = S.T @ Y
+        if self.forget and is_stale(O):
+            return False
         volume, trace = abs(det(O)), np.trace(inv(_root(O.T)))
         if self.exact_last:
             volume, trace = volume * O[-1, -1] / _root(O)[-1, -1], trace + 1 / O[-1, -1]
@@ -139,8 +164,12 @@ class Gubarev:
             return self.H
         self.windows = [window for window in self.windows if window[0] >= end - self.memory]
         S, Y = columns(self.pairs[-m:])
-        gamma = np.trace(Y.T @ S @ inv(kernel(S.T @ Y, self.exact_last)) @ S.T @ Y) / norm(Y) ** 2
-        self.H = (self.scale or gamma) * np.eye(len(s))
+        if self.D is not None and s @ y > 0:
+            B = np.diag(y @ (self.D * y) / (s @ y) / self.D)
+            self.D = 1 / np.diag(bfgs(B, s, y))
+        D = np.eye(len(s)) if self.D is None else np.diag(self.D)
+        gamma = np.trace(Y.T @ S @ inv(kernel(S.T @ Y, self.exact_last)) @ S.T @ Y) / np.trace(Y.T @ D @ Y)
+        self.H = (self.scale or gamma) * D
         for window in self.windows:
             self.H = self.updated(self.H, *window)
         return self.H

@@ -62,8 +62,8 @@ class Place(NamedTuple):
             small = isinstance(leaf.dtype, np.dtype) and not padding.is_large(leaf, len(leaf) if leaf.shape else 1)
             return (np if small else jnp).zeros(leaf.shape, leaf.dtype)
 
-        with jax.default_device(self.device):
-            return self.put(jax.tree.map(make, shapes))
+        with jax.default_device(self.device), jax.transfer_guard("allow"):
+            return jax.tree.map(make, shapes)
 
 
 def place_of(inputs: Any) -> Place | None:
@@ -91,8 +91,9 @@ class _Compiled(NamedTuple):
         carry, budget = place.zeros(self.carry), min(most, self.first)
         while True:
             began = time.perf_counter()
-            with jax.debug_nans(False), jax.debug_infs(False):  # a rejected trial may leave either in the carry
-                carry, seen = self.run(carry, *args, place.put(np.int32(budget)))
+            # A rejected trial may leave NaN in the carry, and what comes from the host here is not the user's.
+            with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
+                carry, seen = self.run(carry, *args, np.int32(budget))
             yield carry, seen
             budget = min(most, math.ceil(budget * min(16, _SLICE / (time.perf_counter() - began + 1e-6))))
 

@@ -31,7 +31,7 @@ def cpu_lanes(own: int, shared: int, state: int, intricate: bool = False) -> int
         return 8 if intricate and own + state <= _CACHE // 2 else 1
     # Shared data is read once a pass for all lanes, which is worth leaving the cache for.
     fit = max(_CACHE, 2 * shared) // (own + state)
-    return 1 if fit < 4 else min(128, 2 ** int(math.log2(fit)))
+    return 1 if fit < 4 or state > 4 * _CACHE else min(128, 2 ** int(math.log2(fit)))
 
 
 def accelerator_lanes(jobs: int, lane: int, work: int, memory: int) -> int:
@@ -68,9 +68,8 @@ def pace(
     fused &= kernels.AVAILABLE
     whole = fused and kernels.suits(objective) and kernels.is_small(state)
     if lanes is None:
-        # Lanes share the cost of launching kernels, and of reading shared data. One kernel has only the second.
-        alone = whole and shared <= _CACHE // 4
-        lanes = 1 if alone else cpu_lanes(own, shared, _bytes(state), one.settings.method.intricate and not fused)
+        # Lanes share the cost of launching kernels, and of reading shared data. One small kernel has neither.
+        lanes = 1 if whole else cpu_lanes(own, shared, _bytes(state), one.settings.method.intricate and not fused)
         lanes = -(-jobs // -(-jobs // lanes)) if plan.chain > 1 else lanes  # runs are few and long: fill every wave
     lanes = min(lanes, jobs)
     return Pace(lanes, kernel="all" if whole and lanes == 1 else "solver" if fused else None)

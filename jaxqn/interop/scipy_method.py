@@ -1,7 +1,9 @@
 """`scipy_method`: the solver as a custom method of `scipy.optimize.minimize`, for any Python objective."""
 
 import contextlib
+import functools
 import inspect
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -35,42 +37,68 @@ def _ours() -> Iterator[None]:
         yield
 
 
+def _packed(xp: Any, leaves: list[Any]) -> tuple[list[Any], Any]:
+    small = [xp.ravel(leaf).astype(float) for leaf in leaves if np.ndim(leaf) < 2]
+    return [leaf for leaf in leaves if np.ndim(leaf) >= 2], xp.concatenate(small)
+
+
+def _unpacked(tree: Any, types: Any, matrices: list[Any], vector: Any) -> tuple[SolverState, dict[str, Any]]:
+    leaves, supply = [], iter(matrices)
+    for shape, dtype in types:
+        size = 0 if len(shape) >= 2 else math.prod(shape)
+        leaves.append(next(supply) if len(shape) >= 2 else vector[:size].reshape(shape).astype(dtype))
+        vector = vector[size:]
+    return jax.tree.unflatten(tree, leaves)
+
+
+def _turn(tree: Any, types: Any, fused: bool) -> Callable[..., Any]:
+    def advance(state: SolverState, options: dict[str, Any], told: Array) -> tuple[SolverState, Array]:
+        machine = solver(None, **options)
+        state = machine.tell(state, told[0], told[1:])
+        return state, machine.ask(state)
+
+    def turn(matrices: list[Array], vector: Array) -> tuple[list[Array], Array]:
+        state, options = _unpacked(tree, types, matrices, vector)
+        step = kernels.as_kernel(advance) if fused and kernels.AVAILABLE else advance
+        state, x = step(state, options, vector[-state.layout.size - 1 :])
+        matrices, vector = _packed(jnp, jax.tree.leaves((state, options)))
+        return matrices, jnp.concatenate([vector, jnp.stack([state.inner.status, state.inner.nit]).astype(float), x])
+
+    return turn
+
+
 class _Run:
-    """A solve by `ask` and `tell`, both in one compiled call whose news is one vector."""
+    """A solve by `ask` and `tell`, in one compiled call a step.
+
+    Each array costs a call about 10 µs, so all but the state's matrices travel as one vector on the host.
+    """
 
     def __init__(self, x0: np.ndarray, options: dict[str, Any]) -> None:
         with _ours():
             self.solver = solver(None, **options)
-            self.state, self.x = self.solver.start(x0), np.clip(x0, options["lower"], options["upper"])
-            self.options = jax.device_put({name: value for name, value in options.items() if name != "method"})
-            args = self.state, self.options, np.zeros(len(x0) + 1)
-            key = _Run, jax.tree.structure(args), len(x0)
-            self.turn = cached(key, lambda: compiled(self._program, args, on_cpu=True))
-
-    @staticmethod
-    def _program(fused: bool) -> Callable[..., Any]:
-        def turn(state: SolverState, options: dict[str, Any], told: Array) -> tuple[SolverState, Array]:
-            machine = solver(None, **options)
-            state = machine.tell(state, told[0], told[1:])
-            counts = jnp.stack([state.inner.status, state.inner.nit]).astype(told.dtype)
-            return state, jnp.concatenate([counts, machine.ask(state)])
-
-        return kernels.as_kernel(turn) if fused and kernels.AVAILABLE else turn
+            rest = {name: value for name, value in options.items() if name != "method"}
+            leaves, self.tree = jax.tree.flatten((self.solver.start(x0), rest))
+            self.types = tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+            self.matrices, self.vector = _packed(np, list(map(np.asarray, leaves)))
+            self.x = np.clip(x0, options["lower"], options["upper"])
+            make = functools.partial(_turn, self.tree, self.types)
+            args = self.matrices, np.concatenate([self.vector, [0], x0])
+            self.turn = cached((_turn, self.tree, self.types), lambda: compiled(make, args, on_cpu=True))
 
     def tell(self, value: float, gradient: np.ndarray) -> tuple[Status, int]:
         """Take in an evaluation at `x`, and move `x` on. Returns the status and the number of steps."""
         with jax.enable_x64(True):
-            self.state, news = self.turn(self.state, self.options, np.concatenate([[value], gradient]))
-        news = np.array(news)
-        self.x = news[2:]
-        return Status(int(news[0])), int(news[1])
+            self.matrices, news = self.turn(self.matrices, np.concatenate([self.vector, [value], gradient]))
+        news, end = np.asarray(news), len(self.vector)
+        self.vector, self.x = news[:end], news[end + 2 :]
+        return Status(int(news[end])), int(news[end + 1])
 
     def result(self) -> dict[str, Any]:
         """Return the last accepted point, and the model as a linear operator."""
         from scipy.sparse.linalg import LinearOperator
 
         with _ours():
-            end = self.solver.result(self.state)
+            end = self.solver.result(_unpacked(self.tree, self.types, self.matrices, self.vector)[0])
 
         def times(v: np.ndarray) -> np.ndarray:
             with _ours():

@@ -57,13 +57,18 @@ METHODS: Mapping[str, Method] = MappingProxyType(
 
 DENSE_UP_TO = 256
 LONG_MEMORY_UP_TO = 100_000
+_CHEAP_UP_TO = 64  # variables for which a dense update costs no more than a limited one
+_SHARE = 25  # past that, an evaluation must cost this many times n² to hide it
+_NETWORK_UP_TO = 4096
+_COSTLY, _LONG_JOB = 10**7, 5 * 10**8  # enough to hide a multisecant update, and to repay its compilation
 LARGEST_MATRIX = 4 * 2**30  # bytes
 
 
 class Work(NamedTuple):
-    """What an objective's trace tells of it."""
+    """What an objective's trace tells of a call."""
 
     cost: int  # of an evaluation, in multiply-adds
+    problems: int
     layered: bool  # it multiplies matrices that both depend on x, as a network does
     bounded: bool
 
@@ -72,10 +77,12 @@ def _auto(n: int, work: Work | None, dense: bool) -> Method:
     """See docs/choosing.md for the reasons."""
     if work is None:
         dense |= n <= DENSE_UP_TO
-    elif work.layered and DENSE_UP_TO < n <= 4096 and n * n <= work.cost:
+    elif work.layered and DENSE_UP_TO < n <= _NETWORK_UP_TO and n * n <= work.cost:
         return bfgs(scaling="limited")
-    else:
-        dense |= n <= 64 or n <= 4096 and 25 * n * n <= work.cost
+    elif not work.bounded:
+        if not work.layered and n <= DENSE_UP_TO and work.cost >= _COSTLY and work.cost * work.problems >= _LONG_JOB:
+            return ms_bfgs(scaling="limited")
+        dense |= n <= _CHEAP_UP_TO or n <= DENSE_UP_TO and (work.layered or _SHARE * n * n <= work.cost)
     if dense:
         return bfgs(scaling="mild", secant="biggs")
     return lbfgs(20 if n <= LONG_MEMORY_UP_TO else 10, secant="biggs", diagonal=True)

@@ -5,6 +5,7 @@ What is left holds none of the user's data, and has a key by which compiled code
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,8 +14,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from jaxqn.programs import keys
-from jaxqn.programs.jaxprs import apply, nested
+from jaxqn.programs import keys, sparse
+from jaxqn.programs.jaxprs import apply
 
 # An integer is made an input only here. Elsewhere it is an index or a trip count, which XLA should know.
 _TAKES_ANY_INTEGER = {"add", "sub", "mul", "eq", "ne", "lt", "le", "gt", "ge", "random_seed", "random_fold_in"}
@@ -79,18 +80,20 @@ class Program:
         return found
 
 
-def _holds_arrays(eqn: Any) -> bool:
-    """Tell whether an equation calls a jitted function that closes over arrays."""
-    return eqn.primitive.name == "jit" and (
-        bool(eqn.params["jaxpr"].consts) or any(map(_holds_arrays, nested(eqn)[0].eqns))
-    )
+def _is_opened(eqn: Any) -> bool:
+    """Tell whether an equation calls a jitted function that closes over arrays, or holds a large sparse product."""
+    if eqn.primitive.name != "jit":
+        return False
+    inner = eqn.params["jaxpr"]
+    return bool(inner.consts) or any(_is_opened(each) or sparse.is_worth_packing(each) for each in inner.jaxpr.eqns)
 
 
 class _Reader:
     """Flattens a jaxpr into the parts of a `Program`."""
 
-    def __init__(self, final: bool) -> None:
-        self.final = final
+    def __init__(self, final: bool, known: Sequence[Any]) -> None:
+        self.final, self.known = final, known
+        self.packs: dict[Any, sparse.Chunks] = {}
         self.eqns: list[Any] = []
         self.operands: list[tuple[Operand, ...]] = []
         self.arrays: list[Any] = []
@@ -115,6 +118,20 @@ class _Reader:
         numbers.append(operand.val)
         return Slot(dtype, len(numbers) - 1)
 
+    def is_known(self, operand: Operand) -> bool:
+        given = isinstance(operand, Slot) and isinstance(operand.source, str) and operand.source == "input"
+        return given and not isinstance(self.known[operand.index], jax.core.Tracer | jax.ShapeDtypeStruct)  # type: ignore[union-attr]
+
+    def sparse_product(self, eqn: Any, data: Any, indices: Any, dense: Operand) -> list[Operand]:
+        key = data, indices, eqn.params["dimension_numbers"][0][0]
+        if key not in self.packs:
+            self.packs[key] = sparse.packed(eqn, self.known[data.index], self.known[indices.index])
+        chunks, operand = self.packs[key], eqn.invars[2].aval
+        closed = jax.make_jaxpr(functools.partial(sparse.product, eqn))(
+            chunks, jax.ShapeDtypeStruct(operand.shape, operand.dtype)
+        )
+        return self.read(closed, [*map(self.constant, chunks), dense])
+
     def read(self, closed: Any, inputs: Sequence[Operand]) -> list[Operand]:
         jaxpr = closed.jaxpr
         slots = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*map(self.constant, closed.consts), *inputs), strict=True))
@@ -124,8 +141,10 @@ class _Reader:
 
         for eqn in jaxpr.eqns:
             name, operands = eqn.primitive.name, find(eqn.invars)
-            if _holds_arrays(eqn):
+            if _is_opened(eqn):
                 outputs = self.read(eqn.params["jaxpr"], operands)
+            elif self.final and sparse.is_worth_packing(eqn) and all(map(self.is_known, operands[:2])):
+                outputs = self.sparse_product(eqn, *operands)
             elif self.final and name in keys.RULES:
                 outputs = self.read(eqn.params["call_jaxpr"], operands)
             else:
@@ -141,9 +160,10 @@ def capture(function: Callable[..., Any], *inputs: Any, final: bool = False) -> 
 
     A `final` program will not be differentiated, and was made from a captured one. It drops its custom
     derivatives, which may hold the user's data, and keeps its numbers, which are those of the calculus.
+    Large sparse matrices among its inputs are packed, if their values are known.
     """
     closed, out = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*inputs)
-    reader, rules = _Reader(final), list[Any]()
+    reader, rules = _Reader(final, jax.tree.leaves(inputs)), list[Any]()
     outputs = reader.read(closed, [Slot("input", i) for i in range(len(closed.in_avals))])
     outputs = [reader.lifted(output, "", 0) for output in outputs]
 

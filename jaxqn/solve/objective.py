@@ -201,10 +201,11 @@ def _trace(parts: tuple[Any, Any, Any], layout: Layout, has_aux: bool, batched: 
     program, constants, out = capture(functools.partial(call, layout, rest, has_aux), x, inputs)
     mode = "reverse" if parts[1] is None else parts[1] if isinstance(parts[1], str) else "given"
     source = Objective(program, layout.space, out.children()[-1], mode)
+    traced = [isinstance(value, jax.core.Tracer) for value in (*constants, *inputs)]  # what is known may be packed
     objective, extra = cached(
-        (_derived, program.key, source.space, source.aux, mode),
+        (_derived, program.key, source.space, source.aux, mode, *traced),
         lambda: _derived(source, x, [*constants, *inputs]),
-        keep=lambda made: not made[1],  # arrays that only a custom derivative reads are the user's too
+        keep=lambda made: not made[1],  # packed matrices, and what only a custom derivative reads, are the user's
         version=program.rules,
     )
     data = list(map(as_array, (*extra, *constants, *numbers)))

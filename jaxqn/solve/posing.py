@@ -1,6 +1,7 @@
 """From a call's arguments to a machine and its problem: the one path that every entry point takes."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import jax
 
 from jaxqn._settings import PyTree
 from jaxqn.batch.grid import Grid
+from jaxqn.batch.padding import capacity
 from jaxqn.methods.registry import Work
 from jaxqn.solve.batch_axes import to_front
 from jaxqn.solve.layout import Layout, as_parameters, split
@@ -65,7 +67,11 @@ def pose(
     else:
         traced = trace(fun, layout, args, options.has_aux, options.jac, data_flags)
     objective, source, data, data_flags = traced
-    work = Work(objective.cost, source.layered, limits is not None) if weigh and objective.plain else None
+    work = (
+        Work(objective.cost, capacity(math.prod(shape)), source.layered, limits is not None)
+        if weigh and objective.plain
+        else None
+    )
     method, own_seed = options.choose(layout, warm, work), False
     if limits is not None:
         require_definite(method)

@@ -63,7 +63,7 @@ class Space:
         return jnp.concatenate([part.ravel().astype(self.dtype) for part in parts])
 
     def _pieces(self, flat: Array) -> list[Array]:
-        return list(lax.split(flat, self.sizes))
+        return [flat] if len(self.shapes) == 1 else list(lax.split(flat, self.sizes))
 
     def unflatten(self, flat: Array, gradient: bool = False) -> list[Array]:
         """Undo `flatten`."""

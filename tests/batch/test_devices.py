@@ -134,3 +134,24 @@ def test_two_processes_on_loopback():
         for worker in workers:
             worker.kill()
     assert all("[0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0]" in output for output in outputs)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_inside_set_mesh_and_under_vmap_of_a_sharded_batch(kind):
+    mesh = mesh_of(kind)
+    penalties = split(jnp.logspace(-1, 1, 6), mesh)
+    with jax.set_mesh(mesh):
+        results = [path(penalties, devices=devices).x for devices in (mesh, jax.devices())]
+        results.append(jax.vmap(lambda p: jaxqn.minimize(ridge, jnp.zeros(6), (A, B, p)).x)(penalties))
+    for x in results:
+        assert_close(x, solutions(penalties), 1e-4)
+
+
+def test_collectives_are_refused_with_the_way_that_works():
+    def together(x, centre):
+        return jax.lax.pmean(jax.value_and_grad(lambda x: (x - centre) ** 2)(x), "i")
+
+    with pytest.raises(ValueError, match="jac=True"):
+        jax.pmap(lambda c: jaxqn.minimize(lambda x: jax.lax.pmean((x - c) ** 2, "i"), 0.0).x, "i")(jnp.arange(3.0))
+    found = jax.pmap(lambda c: jaxqn.minimize(together, 0.0, (c,), jac=True).x, "i")(jnp.arange(3.0))
+    assert_close(found, np.ones(3))

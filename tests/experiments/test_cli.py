@@ -3,7 +3,12 @@
 import bz2
 import gzip
 import lzma
+import os
+import shutil
+import subprocess
 import sys
+import threading
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -12,6 +17,7 @@ import pytest
 from jaxqn import METHODS, experiments
 from jaxqn.experiments import datasets, tasks
 from jaxqn.experiments.cli import main
+from tests.helpers import STORED
 
 TEXT = "2 1:0.5 3:-1\n4 2:2\n2 1:1 # café\n4 2:1 3:0.25\n2 1:2\n4 2:3\n"
 X = [[0.5, 0, -1], [0, 2, 0], [1, 0, 0], [0, 1, 0.25], [2, 0, 0], [0, 3, 0]]
@@ -48,6 +54,7 @@ def fails(capsys, *arguments):
         (b"", "no data"),
         (b"1 1:1\n\n-1 1;2\n", "line 3"),
         (b"1,2,3\n4,5,6\n", "line 1"),
+        (b"a,b\n4,5\n", "--target"),
         (bytes(range(256)), "LIBSVM"),
         (b"1 1:1\n-1 1:nan\n", "sample 2 has a NaN"),
         (b"1 1:1\n" * 6, "one class"),
@@ -115,7 +122,7 @@ def test_a_file_with_text_labels_gives_tables_and_plots(tmp_path, capsys):
     assert "accuracy 100.00%" in capsys.readouterr().out
     results = pd.read_csv(tmp_path / "results.csv")
     assert len(results) == 2 * 3 * 2 * 20 and set(results["label"]) == {"'=cat", "dog", "007"}
-    assert len(list(tmp_path.glob("*.png"))) == 6 and len(pd.read_csv(tmp_path / "path.csv")) == 40
+    assert len(list(tmp_path.glob("*.png"))) == 7 and len(pd.read_csv(tmp_path / "path.csv")) == 40
     assert main([*command, "--out", str(tmp_path)]) == 0
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "results.csv"), results)
 
@@ -130,3 +137,127 @@ def test_two_labels_make_one_fit_and_large_sparse_data_stays_sparse(tmp_path, mo
         tables.append(experiments.sweep(task, progress=False))
     assert tables[0]["label"].tolist() == ["4"] * 3 and tables[0]["held_out_accuracy"].min() == 1
     pd.testing.assert_frame_equal(*tables)
+
+
+TABLE = "size,weight,kind\n1.5,1200,café\n-2,3.25,dog\n"
+
+
+@pytest.mark.quick
+@pytest.mark.filterwarnings("ignore:the file is not UTF-8")
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(TABLE.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "cp1252")),
+        TABLE.replace(",", "\t").replace("\n", "\r\n").encode(),
+        ("sep=;\n" + TABLE.replace(",", ";").replace(".", ",").replace("1200", "1.200")).encode(),
+        ("Pets,,\n,,\n" + TABLE.replace(",", " , ").replace("\n", ",\n\n")).encode(),
+        TABLE.replace("1200", '"1,200"').replace("kind", '"Kind"').encode(),
+        TABLE.replace("1200", "1 200").replace("-", "\N{MINUS SIGN}").encode(),
+        ",size,weight,kind\n0,1.5,1.2e3,café\n1,-2,3.25,dog".encode(),
+        gzip.compress(TABLE.encode(), mtime=0),
+    ],
+    ids=range(11),
+)
+def test_a_table_reads_the_same_however_it_was_saved(content, tmp_path):
+    (tmp_path / "data").write_bytes(content)
+    features, labels = experiments.read_dataset(tmp_path / "data", target="kind")
+    assert features.tolist() == [[1.5, 1200], [-2, 3.25]] and labels.tolist() == ["café", "dog"]
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (TABLE.replace("3.25", ""), "row 3, column 'weight': the value is missing"),
+        (TABLE.replace("1.5", "big"), "row 2, column 'size': 'big' is not"),
+        (TABLE.replace("1.5", "NaN"), "row 2, column 'size'"),
+        (TABLE.replace(",dog", ""), "row 3, column 'kind': the label is missing"),
+        (TABLE.replace("dog", "dog,7"), "row 3, column 4"),
+        (TABLE.replace("kind", "sort"), "'size', 'weight', 'sort'"),
+        (TABLE.replace("size", "kind"), "2 columns are named"),
+        ("a\tkind\n1,234\tx\n", "decimal mark or a thousands separator"),
+        ("a,kind\n", "no data"),
+    ],
+)
+def test_a_bad_table_names_the_place(text, cause, tmp_path, capsys):
+    (tmp_path / "data.csv").write_text(text, encoding="utf-8")
+    assert cause in fails(capsys, "--problem", tmp_path / "data.csv", "--target", "kind")
+
+
+@pytest.mark.quick
+def test_a_pipe_loses_no_rows_and_another_zip_is_named(tmp_path, capsys):
+    os.mkfifo(tmp_path / "pipe")
+    writer = threading.Thread(target=(tmp_path / "pipe").write_bytes, args=(TEXT.encode() * 2000,))
+    writer.start()
+    assert experiments.read_dataset(tmp_path / "pipe")[0].toarray().tolist() == X * 2000
+    writer.join()
+    with zipfile.ZipFile(tmp_path / "other.npz", "w") as archive:
+        archive.writestr("X", "text"), archive.writestr("y", "text")
+    assert "not NumPy arrays" in fails(capsys, "--problem", tmp_path / "other.npz")
+
+
+@pytest.fixture
+def measurements(tmp_path):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"=mass": 5e3 + 1e3 * rng.normal(size=200), "idle": 1e-2 * rng.normal(size=200), "one": 1.0})
+    table["kind"] = np.where(table["=mass"] + 500 * rng.logistic(size=200) > 5e3, "yes", "no")
+    table.to_csv(tmp_path / "data.csv", index=False)
+    return table, ["sweep", "--problem", str(tmp_path / "data.csv"), "--target", "kind", "--standardize", "--out"]
+
+
+@pytest.mark.parametrize("penalty", ["l2", "l1"])
+def test_coefficients_are_the_best_fit_in_the_original_units(penalty, measurements, tmp_path):
+    (data, command), out = measurements, tmp_path / "out"
+    assert main([*command, str(out), "--penalty", penalty]) == 0
+    fit, path = pd.read_csv(out / "coefficients.csv"), pd.read_csv(out / "path.csv")
+    name = {"l2": "ridge", "l1": "l1"}[penalty]
+    assert fit["feature"].tolist() == ["'=mass", "idle", "one", "(intercept)"] and set(fit["label"]) == {"yes"}
+    assert set(fit[name]) == {path[name][path["held_out_loss"].idxmin()]} and (out / "path.png").exists()
+    features, (*slopes, intercept), strength = data.drop(columns="kind"), fit["coefficient"], fit[name][0]
+    error = 1 / (1 + np.exp(-features @ slopes - intercept)) - (data["kind"] == "yes")
+    mass = data["=mass"]
+    pull = strength * (slopes[0] * mass.std(ddof=0) if penalty == "l2" else 1)
+    assert np.mean(error * (mass - mass.mean()) / mass.std(ddof=0)) == pytest.approx(-pull, abs=1e-5)
+    solutions, results = np.load(out / "solutions.npz")["x"], pd.read_csv(out / "results.csv")
+    assert solutions.shape == (100, 4) and results["success"].all()
+    if penalty == "l1":
+        assert results["nonzero"].tolist() == np.count_nonzero(solutions[:, :-1], axis=1).tolist()
+        assert path["nonzero"].min() < 1 < path["nonzero"].max() and (out / "coefficients.png").exists()
+
+
+def test_paths_are_chained_unless_cold(measurements, tmp_path, capsys):
+    for name, flags in (("chained", []), ("cold", ["--cold"])):
+        assert main([*measurements[1], str(tmp_path / name), *flags]) == 0
+    chained, cold = (experiments.load(tmp_path / name) for name in ("chained", "cold"))
+    assert chained["nfev"].sum() < 0.7 * cold["nfev"].sum() and chained["ridge"].tolist() == cold["ridge"].tolist()
+    np.testing.assert_allclose(np.stack(chained["solution"]), np.stack(cold["solution"]), atol=1e-3)
+    capsys.readouterr()
+    assert "differs in chain" in fails(capsys, *measurements[1][1:], tmp_path / "cold")
+
+
+def test_a_directory_of_the_first_release_resumes_cold(tmp_path):
+    out = shutil.copytree(STORED / "command-1", tmp_path / "out")
+    before, arguments = experiments.load(out), ["--folds", "2", "--methods", "auto", "lbfgs", "--out", str(out)]
+    assert main(["sweep", "--p", str(STORED / "small.libsvm"), *arguments]) == 0
+    after = experiments.load(out)
+    pd.testing.assert_frame_equal(after[before.columns][:40], before)
+    assert len(after) == 80 and after["success"].all() and (out / "coefficients.csv").exists()
+    assert [values[0] for values in after["history_fun"]] == pytest.approx([np.log(2)] * 80)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it moves the cache folder by XDG_CACHE_HOME")
+def test_the_commands_cache_costs_only_time_when_it_is_damaged_or_unwritable(tmp_path):
+    def run(folder, *flags):
+        env = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+        command = [sys.executable, "-m", "jaxqn", "sweep", "--problem", STORED / "small.libsvm", *flags]
+        done = subprocess.run(command, env=env | {"XDG_CACHE_HOME": str(folder)}, capture_output=True, text=True)
+        assert done.returncode == 0 and "solved 100 of 100" in done.stdout and "Warning" not in done.stderr
+
+    run(tmp_path, "--no-cache")
+    assert not list(tmp_path.iterdir())
+    run(tmp_path)
+    (entry,) = tmp_path.glob("jaxqn/compiled/jit_solve_batch*-cache")
+    entry.write_bytes(b"damaged")
+    run(tmp_path)
+    assert entry.stat().st_size > 1000
+    run(entry)  # a file, where a folder should be

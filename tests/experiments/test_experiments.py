@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import pytest
 
 import jaxqn
 from jaxqn import experiments
+from jaxqn.experiments import runner, store
 from tests.helpers import ROOT
 
 
@@ -146,3 +148,34 @@ def test_plots_show_the_data(stored):
     assert len(experiments.plot_convergence(stored[1]).axes[0].lines) == 3
     table["history_secants"] = [np.array([0, 1, 2]), np.nan, np.array([0, 2, 2]), np.nan]
     assert [bar.get_height() for bar in experiments.plot_secants(table).axes[0].patches] == [0.25, 0.75]
+
+
+def test_a_stray_copy_is_ignored_and_any_flipped_bit_is_noticed(stored, tmp_path):
+    directory = shutil.copytree(stored[0], tmp_path / "sweep")
+    part = directory / "parts/000000.npz"
+    shutil.copy(part, part.with_name("000000 (copy).npz"))
+    pd.testing.assert_frame_equal(experiments.load(directory), stored[1])
+    content, whole, rng = part.read_bytes(), store._read_part(part), np.random.default_rng(0)
+    for place in [*rng.integers(len(content), size=100), *range(len(content) - 200, len(content))]:
+        damaged = bytearray(content)
+        damaged[place] ^= 1 << rng.integers(8)
+        part.write_bytes(damaged)
+        try:
+            np.testing.assert_equal(store._read_part(part), whole)  # the bit was of no account
+        except ValueError as error:
+            assert "is damaged" in str(error)
+    part.write_bytes(content[:200] + b"?" + content[201:])
+    pd.testing.assert_frame_equal(run(out=directory), stored[1])
+
+
+def test_replacing_a_file_follows_its_link_and_keeps_its_mode(tmp_path):
+    (tmp_path / "real.csv").touch(0o600)
+    (tmp_path / "link.csv").symlink_to("real.csv")
+    experiments.write_csv(pd.DataFrame({"a": [1]}), tmp_path / "link.csv")
+    assert (tmp_path / "link.csv").is_symlink() and (tmp_path / "real.csv").read_text() == '"a"\n1\n'
+    assert (tmp_path / "real.csv").stat().st_mode & 0o777 == 0o600
+
+
+def test_a_method_is_described_as_format_1_described_it():
+    assert set(runner._describe(jaxqn.ms_lbfgs())["rule"]) == {"kind", "secants", "exact_last", "eps_s", "eps_y"}
+    assert runner._describe(jaxqn.ms_lbfgs(forget=False))["rule"]["forget"] is False

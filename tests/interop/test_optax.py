@@ -187,3 +187,58 @@ def test_narrow_parameters_and_a_wide_loss():
 def test_a_first_state_can_be_donated(make, method):
     state = make(method).init(jnp.ones(300))
     assert jax.jit(lambda state: state, donate_argnums=0)(state).count == 0
+
+
+@pytest.mark.parametrize("decay", [2.0, 50.0])
+def test_weight_decay_before_the_optimizer(decay):
+    d = jnp.array([1.0, 2.0, 3.0])
+    opt = optax.chain(optax.add_decayed_weights(decay), jaxqn.optimizer())
+    x, state = train(opt, lambda w: jnp.sum((d * (w - 1)) ** 2), jnp.zeros(3), 30, reuse=True)
+    assert_close(x, 2 * d**2 / (2 * d**2 + decay), 1e-7)
+    assert_close(optax.tree.get(state, "grad"), 2 * d**2 * (x - 1))  # the loss's own
+
+
+def test_masked_decay_and_another_added_term():
+    def both(p):
+        return loss(p["w"]) + (p["b"] - 2) ** 2
+
+    pull = optax.stateless(lambda updates, p: updates | {"b": updates["b"] + (p["b"] + 4) / 2})
+    opt = optax.chain(optax.add_decayed_weights(2.0, {"w": True, "b": False}), pull, jaxqn.optimizer())
+    x, _ = train(opt, both, {"w": jnp.zeros(4), "b": jnp.zeros(())}, 60)
+    assert_close(x["w"], ridge_solution(A, B, 3.0), 1e-5)
+    assert_close(x["b"], 0.8, 1e-5)
+
+
+def test_a_misspelled_keyword_is_warned_of():
+    opt, x = jaxqn.optimizer(), jnp.zeros(())
+    with pytest.warns(UserWarning, match="'targt'.*'target'"):
+        jax.eval_shape(lambda: opt.update(x, opt.init(x), x, value_fn=lambda w, target=1.0: w * target, targt=5.0))
+
+
+@pytest.mark.parametrize(("dtype", "value_dtype"), [("bfloat16", "bfloat16"), ("float32", None)])
+def test_half_precision_with_the_value_from_the_state(dtype, value_dtype):
+    opt = jaxqn.optimizer(value_dtype=value_dtype)
+    x, _ = train(opt, lambda w: jnp.sum((w.astype(dtype) - 2) ** 2), jnp.zeros(3, "bfloat16"), 8, reuse=True)
+    assert x.dtype == "bfloat16" and x.tolist() == [2, 2, 2]
+
+
+@pytest.mark.parametrize(("dtype", "method"), [("float64", "auto"), ("float32", "lbfgs")])
+def test_a_box(dtype, method):
+    seen, lower, upper = [], np.array([0.1, -1, -1, 0.3], dtype), np.array([9, 9, 0.1, 0.3], dtype)
+
+    def fun(x):
+        jax.debug.callback(seen.append, x)
+        return loss(x).astype(dtype)
+
+    opt, x = jaxqn.optimizer(method, lower=lower, upper=upper), jnp.array([5.3, -7, 0, 0.3], dtype)
+    update, state = jax.jit(lambda x, state: opt.update(jax.grad(loss)(x), state, x, value_fn=fun)), opt.init(x)
+    for _ in range(25):
+        updates, state = update(x, state)
+        x = optax.apply_updates(x, updates)
+        seen.append(x)
+    best = jaxqn.minimize(loss, np.zeros(4), lower=lower, upper=upper, gtol=1e-9).x
+    assert np.all((lower <= np.array(seen)) & (np.array(seen) <= upper))
+    assert_close(x, best, 1e-3)
+    assert np.array_equal(x == lower, best == lower) and np.any(x[:3] == lower[:3])
+    with pytest.raises(ValueError, match="positive definite"):
+        jaxqn.optimizer("psb", lower=0).init(x)

@@ -64,3 +64,25 @@ def test_an_unconverged_solve_uses_the_formula_at_its_last_point_and_the_start_h
     x, (by_start, by_penalty) = last(jnp.ones(4), 0.5), jax.jit(jax.jacfwd(last, (0, 1)))(jnp.ones(4), 0.5)
     assert not np.any(by_start)
     assert_close(by_penalty, -jnp.linalg.solve(A.T @ A + 0.5 * jnp.eye(4), x), 1e-7)
+
+
+@pytest.mark.parametrize(("n", "method"), [(1, "auto"), (30, "auto"), (30, "lbfgs")])
+def test_a_start_that_is_solved_already(n, method):
+    def solve(a):
+        return jaxqn.minimize(lambda x, a: jnp.sum((x - a) ** 2), jnp.zeros(n), (a,), method=method)
+
+    assert jax.grad(lambda a: solve(a).x[0])(0.0) == pytest.approx(1)
+    assert np.array_equal(np.asarray(solve(1e-9).hess_inv), np.eye(n))
+
+
+def test_a_singular_hessian_gives_nan():
+    assert np.isnan(jax.grad(lambda a: jaxqn.minimize(lambda x: a * x[0] + x[1] ** 2, jnp.zeros(2)).x[0])(0.0))
+
+
+def test_an_objective_that_has_only_a_reverse_derivative(lenient):
+    from jax.experimental.ode import odeint
+
+    def misfit(rate, end):
+        return (odeint(lambda y, t, k: -k * y, 1.0, jnp.array([0.0, 1.0]), rate)[1] - end) ** 2
+
+    assert jax.grad(lambda end: jaxqn.minimize(misfit, 0.5, (end,), gtol=1e-7).x)(0.25) == pytest.approx(-4, rel=1e-4)

@@ -145,3 +145,37 @@ def test_a_long_vector_takes_its_curvature_from_the_slopes():
     s, y = early.x, early.jac - jax.grad(f)(x0, d)
     Hy = early.hess_inv @ y  # the secant equation, up to Biggs's factor
     np.testing.assert_allclose(Hy / jnp.abs(Hy).max(), s / jnp.abs(s).max(), atol=1e-3)
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_one_huge_column_in_float32(start, float32):
+    for seed, method in enumerate(("auto", "auto", "lbfgs")):
+        rng = np.random.default_rng(seed)
+        u = rng.uniform(size=80)
+        A, y = np.column_stack([np.ones(80), 1e8 * u]), 3 + 2 * u + 0.1 * rng.normal(size=80)
+        result = jaxqn.minimize(lambda w, A, y: jnp.mean((A @ w - y) ** 2), np.array([start, 0]), (A, y), method=method)
+        assert result.fun < 0.015 and abs(result.x[0] - 3) < 0.1
+
+
+def test_noise_far_above_the_rounding_of_f():
+    t = np.linspace(0, 10, 40)
+
+    def likelihood(p, y):
+        L = jnp.linalg.cholesky(
+            jnp.exp(2 * p[0] - (t[:, None] - t) ** 2 / 2 / jnp.exp(2 * p[1])) + jnp.exp(2 * p[2]) * np.eye(40)
+        )
+        z = jax.scipy.linalg.solve_triangular(L, y, lower=True)
+        return z @ z / 2 + jnp.log(jnp.diag(L)).sum()
+
+    ys = np.sin(t) + 1e-3 * np.random.default_rng(0).normal(size=(30, 40))
+    result = jaxqn.minimize_batch(likelihood, np.zeros(3), (ys,), in_axes=(None, 0))
+    assert result.success.sum() >= 27 and set(result.status.tolist()) <= {Status.CONVERGED, Status.PRECISION_LIMIT}
+
+
+def test_a_gradient_that_is_wrong_by_any_factor_still_fails_the_search():
+    def wrong(x, factor):
+        true = 5 + jnp.sum((x - 1) ** 2)
+        return jax.lax.stop_gradient(true - factor * true) + factor * true
+
+    result = jaxqn.minimize_batch(wrong, np.zeros(3), (-np.logspace(-3, 2, 6),), in_axes=(None, 0))
+    assert np.all(result.status == int(Status.LINE_SEARCH_FAILED)) and np.all(result.fun <= 8.001)

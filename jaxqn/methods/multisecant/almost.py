@@ -69,7 +69,7 @@ class Recipe:
     target: str = static()
     mu0: Real
     min_angle: Real | None
-    forget: bool = staleness.setting()
+    forget: bool = staleness.setting(usual=False)
 
     def empty(self, like: Array) -> Recent:
         """Return the state before any step."""
@@ -235,7 +235,7 @@ def almost_multisecant(
     *,
     min_angle: Real | None = None,
     initial_scale: Real | None = None,
-    forget: bool = True,
+    forget: bool = False,
 ) -> Method:
     """Lee and Sun's almost multisecant method: a block update, made symmetric, plus μ·I.
 
@@ -258,7 +258,8 @@ def almost_multisecant(
         min_angle: Also drop a pair, and all older ones, when its step is within this many
             radians of the span of the newer steps.
         initial_scale: c for a first H of c·I. None estimates it from the steps.
-        forget: Drop old pairs when the Hessian has changed too much across them. False is the paper's rule.
+        forget: Drop old pairs when the Hessian has changed too much across them.
+            That helps in a curved valley, but costs evaluations on convex problems.
     """
     check.choice("update", update, UPDATES)
     inverse = update == "bfgs" if inverse is None else check.flag("inverse", inverse)

@@ -4,19 +4,17 @@ On a quadratic, the overlap O = SᵀY is symmetric. Its asymmetry shows how much
 window, and an update magnifies that by O⁻¹. So a window is kept only while the product of the two is small.
 """
 
-import os
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._settings import static
 
-TOLERANCE = float(os.environ.get("TOL", 1.0))
+TOLERANCE = 3.0  # from 1 to 3 is best in a curved valley, and 3 costs least on convex problems
 
 
-def setting() -> bool:
-    """Return the field `forget`. Methods pickled before it existed follow the papers, and so that is its default."""
-    return static({"usual": True, "passing": True}, default=False)
+def setting(usual: bool) -> bool:
+    """Return the field `forget`, whose factory has the default `usual`. Pickles without it follow the papers."""
+    return static({"usual": usual, "passing": True}, default=False)
 
 
 def is_current(O: Array, inverses: Array, lengths: Array | float = 1.0) -> Array:

@@ -84,7 +84,7 @@ class WindowRule:
     exact_last: bool = static()
     eps_s: Real
     eps_y: Real
-    forget: bool = staleness.setting()
+    forget: bool = staleness.setting(usual=True)
 
     def empty(self, like: Array) -> Window:
         """Return the window before any update."""

@@ -9,7 +9,7 @@ from numpy.linalg import eigvalsh, inv
 
 import jaxqn
 from tests import oracles
-from tests.helpers import Learner, assert_close, secant_pairs
+from tests.helpers import Learner, assert_close, rosenbrock, secant_pairs
 
 N = 8
 
@@ -32,7 +32,7 @@ def test_matches_the_dense_definition(secants, exact_last, memory, scale):
     factory = jaxqn.ms_bfgs if memory is None else lambda *a, **k: jaxqn.ms_lbfgs(*a, memory=memory, **k)
     lengths, damped = set(), 0
     for seed in range(3):
-        learner = Learner(factory(secants, exact_last, initial_scale=scale), N)
+        learner = Learner(factory(secants, exact_last, initial_scale=scale, forget=False), N)
         oracle = oracles.Gubarev(N, secants, exact_last, memory=memory, scale=scale)
         for s, y in rough_pairs(seed):
             H, expected = learner.learn(s, y), oracle.learn(s, y)
@@ -78,16 +78,41 @@ class TestProperties:
             assert_close(learner.learn(s, y), inv(B))
 
 
-def test_compact_hessian_product_inverts_the_model():
-    learner, v = Learner(jaxqn.ms_lbfgs(4, memory=6), N), jnp.arange(N, dtype=float)
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_compact_hessian_product_inverts_the_model(diagonal):
+    learner, v = Learner(jaxqn.ms_lbfgs(4, memory=6, diagonal=diagonal), N), jnp.arange(N, dtype=float)
     for s, y in rough_pairs(0)[:10]:
         H = learner.learn(s, y)
     assert_close(H @ learner.method.hessian_product(learner.model, v), v)
 
 
 def test_limited_scaling_multiplies_the_model_first():
-    learner, oracle = Learner(jaxqn.ms_bfgs(4, scaling="limited", initial_scale=0.01), N), oracles.Gubarev(N, 4, False)
+    learner, oracle = (
+        Learner(jaxqn.ms_bfgs(4, scaling="limited", initial_scale=0.01, forget=False), N),
+        oracles.Gubarev(N, 4, False),
+    )
     oracle.H *= 0.01
     for s, y in secant_pairs(N, 8, noise=0.3):
         oracle.H *= max(1, s @ inv(oracle.H) @ s / (s @ y))
         assert_close(learner.learn(s, y), oracle.learn(s, y))
+
+
+@pytest.mark.parametrize(("diagonal", "cpu"), [(False, True), (True, True), (False, False)])
+def test_forgetting_the_diagonal_and_the_accelerators_route_match_the_definition(diagonal, cpu):
+    learner = Learner(jaxqn.ms_lbfgs(4, memory=6, diagonal=diagonal), N, cpu)
+    oracle, paper = (
+        oracles.Gubarev(N, 4, False, memory=6, scale=None, forget=f, diagonal=diagonal) for f in (True, False)
+    )
+    damped = forgot = False
+    for s, y in secant_pairs(N, 8, noise=1.5) + rough_pairs(0):
+        H, expected, _ = learner.learn(s, y), oracle.learn(s, y), paper.learn(s, y)
+        damped, forgot = damped or oracle.damped, forgot or oracle.length < paper.length
+        assert (learner.notes["secants"], learner.notes["damped"]) == (oracle.length, oracle.damped)
+        assert_close(H, expected, 1e-3 if damped else 1e-9)
+    assert damped and forgot
+
+
+def test_forgetting_saves_evaluations_in_a_curved_valley():
+    starts = np.random.default_rng(1).uniform(-2, 2, (32, 12))
+    ours, papers = (jaxqn.minimize_batch(rosenbrock, starts, method=jaxqn.ms_lbfgs(forget=f)) for f in (True, False))
+    assert ours.success.all() and int(ours.nfev.sum()) < 0.8 * int(papers.nfev.sum())

@@ -108,3 +108,30 @@ def test_mu_search_edges():
     assert np.isnan(jaxqn.mu_search(D, D, 0 * W)) and np.isnan(jaxqn.mu_search(D * np.inf, D, W))
     with pytest.raises(ValueError, match="n×k"):
         jaxqn.mu_search(D, D.T, W)
+
+
+@pytest.mark.parametrize("case", [CASES[0], CASES[5]])
+def test_an_accelerators_search_finds_the_same_mu(case):
+    learners = [Learner(make(*case, initial_scale=1.0), N, cpu) for cpu in (True, False)]
+    for s, y in secant_pairs(N, 9, noise=1.5, seed=2):
+        assert_close(*(learner.learn(s, y) for learner in learners))
+        assert learners[0].notes == pytest.approx(learners[1].notes)
+
+
+@pytest.mark.parametrize("case", [CASES[5], ("psb", False, "symmetrize", "correction")])
+def test_forgetting_keeps_the_longest_window_that_is_nearly_symmetric(case):
+    learner, pairs, length = Learner(make(*case, forget=True), N), secant_pairs(N, 12, noise=2.5, seed=2), 0
+    lengths = []
+    for i, (s, y) in enumerate(pairs):
+        learner.learn(s, y)
+        windows = (oracles.columns(pairs[: i + 1][-k:]) for k in range(1, min(length + 1, P) + 1))
+        length = max(S.shape[1] for S, Y in windows if not oracles.is_stale(S.T @ Y))
+        assert learner.notes["secants"] == length
+        lengths.append(length)
+    assert min(lengths[P:]) < P
+
+
+@pytest.mark.parametrize("repair", ["exact", "symmetrize", "none"])
+def test_a_mu0_that_has_no_effect_is_warned_of(repair):
+    with pytest.warns(UserWarning, match="mu0 has no effect"):
+        assert jaxqn.almost_multisecant(repair=repair, mu0=1.0).recipe.mu0 == 1

@@ -192,3 +192,19 @@ def test_lbfgs_takes_a_secant_rule():
     for s, y in secant_pairs(N, 4, noise=0.3):
         B = oracles.bfgs(B, s, 0.4 * y)
         assert_close(learner.learn(s, y, excess=0.1 * s @ y), inv(B))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_ssbroyden_matches_the_dense_definition(seed):
+    learner, H = Learner(jaxqn.ssbroyden(initial_scale=0.3), 6), 0.3 * np.eye(6)
+    for i, (s, y) in enumerate(secant_pairs(6, 12, noise=0.3, seed=seed)):
+        H = oracles.ssbroyden(H, s, 3.0 ** (i % 3 - 1) * y, first=i == 0)
+        assert_close(learner.learn(s, 3.0 ** (i % 3 - 1) * y), H, 1e-8)
+        assert np.linalg.eigvalsh(H)[0] > 0
+
+
+@pytest.mark.parametrize("n", [1, 6])
+def test_ssbroyden_where_the_model_is_right_already(n):
+    learner, s = Learner(jaxqn.ssbroyden(), n), np.arange(1.0, n + 1)
+    for curvature in (4.0, 4.0, 2.0):
+        assert_close(learner.learn(s, curvature * s) @ (curvature * s), s)

@@ -1,0 +1,114 @@
+"""`scipy_method`, inside SciPy and scikit-learn."""
+
+import jax
+import numpy as np
+import pytest
+from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning, basinhopping, minimize, rosen, rosen_der
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF, WhiteKernel
+
+import jaxqn
+from tests.helpers import assert_close
+
+pytestmark = [pytest.mark.core, pytest.mark.usefixtures("float32")]
+X0 = [-1.2, 1.0]
+
+
+def solve(fun=rosen, jac=rosen_der, **options):
+    return minimize(fun, X0, jac=jac, method=jaxqn.scipy_method, **options)
+
+
+@pytest.mark.quick
+def test_it_works_in_float64_and_returns_plain_types():
+    def fun(x, shift):
+        assert type(x) is np.ndarray and x.dtype == float and not jax.config.jax_enable_x64
+        x -= shift  # it has a copy
+        return np.array([rosen(x)]), rosen_der(x)
+
+    result = solve(fun, True, args=(1.0,), tol=1e-12)
+    assert isinstance(result, OptimizeResult) and result.success is True and result.status == 0
+    assert_close(result.x, [2, 2], 1e-8)
+    assert [type(result[name]) for name in ("x", "jac", "fun", "nit", "nfev")] == [np.ndarray] * 2 + [float, int, int]
+    assert_close(result.hess_inv.todense(), [[0.5, 1], [1, 2.005]], 0.1)
+
+
+def test_one_compilation_serves_every_objective(compilations):
+    solve()
+    compilations()
+    assert solve(lambda x: np.sum((x - 3) ** 2), None, options={"gtol": 1e-4, "maxiter": 9}).success
+    assert not compilations()
+
+
+@pytest.mark.parametrize(
+    "bounds", [[(None, 0.5), (0.3, 0.3 + 1e-9)], Bounds([-np.inf, 0.3], [0.5, 0.3]), Bounds(-2, 0.5)]
+)
+def test_finite_differences_stay_in_the_box(bounds):
+    points = []
+    result = solve(lambda x: points.append(x) or rosen(x), None, bounds=bounds)
+    theirs = minimize(rosen, X0, jac=rosen_der, bounds=bounds)
+    assert result.success and result.nfev == len(points) > result.njev and np.max(points) <= 0.5
+    assert_close(result.x, theirs.x, 1e-4)
+
+
+def test_both_kinds_of_callback():
+    points, values = [], []
+
+    def stop(intermediate_result):
+        values.append(intermediate_result.fun)
+        if len(values) == 3:
+            raise StopIteration
+
+    whole, stopped = solve(callback=lambda xk: points.append(xk)), solve(callback=stop)
+    assert len(points) == whole.nit and np.array_equal(points[-1], whole.x)
+    assert (stopped.status, stopped.success, stopped.nit, stopped.fun) == (99, False, 3, values[-1])
+
+
+def test_the_options_of_lbfgsb():
+    def ended(**options):
+        return solve(options=options)
+
+    assert (ended(maxiter=3).nit, ended(maxiter=3).status) == (3, 1)
+    assert (ended(maxfun=5).nfev, ended(maxfun=5).status) == (5, 1)
+    assert "ftol" in ended(ftol=0.1).message and ended(ftol=0.1).nit < ended(gtol=1.0, ftol=0).nit < ended().nit
+    assert (ended(maxls=1).status, ended(maxls=1).nfev) == (2, 2) and ended(maxls=20).success
+    assert ended(maxcor=1).success and ended(maxcor=1).nfev != ended().nfev and ended(method="ms_lbfgs").success
+    assert solve(lambda x: x @ x, None, options={"eps": 0.5, "maxiter": 0}).jac == pytest.approx([-1.9, 2.5])
+
+
+def test_mistakes():
+    class Broken(Exception):
+        pass
+
+    def broken(x):
+        raise Broken
+
+    with pytest.raises(Broken):
+        solve(broken)
+    with pytest.raises(ValueError, match="no constraints"):
+        solve(constraints={"type": "eq", "fun": np.sum})
+    with pytest.raises(ValueError, match="above upper"):
+        solve(bounds=[(1, 0), (0, 1)])
+    with pytest.warns(OptimizeWarning, match="Unknown solver options: xtol"):
+        assert solve(options={"xtol": 1}).success
+    assert solve(lambda x: np.nan).status == 2
+
+
+def test_inside_basinhopping():
+    def waves(x):
+        return np.sum(x**2 + 3 * (1 - np.cos(3 * x)))
+
+    found = basinhopping(waves, [4.0, -4.0], 40, stepsize=2, minimizer_kwargs={"method": jaxqn.scipy_method}, rng=0)
+    assert found.fun < 1e-8 and found.nfev > 40
+
+
+def test_inside_a_gaussian_process():
+    def optimizer(objective, theta, bounds):
+        result = minimize(objective, theta, jac=True, bounds=bounds, method=jaxqn.scipy_method)
+        return result.x, result.fun
+
+    t = np.linspace(0, 10, 30)[:, None]
+    y = np.sin(t[:, 0]) + 0.1 * np.random.default_rng(0).normal(size=30)
+    fits = [
+        GaussianProcessRegressor(RBF() + WhiteKernel(), optimizer=o).fit(t, y) for o in (optimizer, "fmin_l_bfgs_b")
+    ]
+    assert fits[0].log_marginal_likelihood_value_ == pytest.approx(fits[1].log_marginal_likelihood_value_, abs=1e-5)
