@@ -3,7 +3,7 @@ PYTHON ?= python3
 
 PYTEST = pytest -n auto --maxprocesses 4 --dist loadfile --durations 10
 
-.PHONY: demo lint quick test test-newest bench
+.PHONY: demo lint quick test test-newest bench bench-h100
 
 demo: .venv/experiments
 	.venv/bin/jaxqn sweep --problem digits
@@ -28,6 +28,12 @@ test-newest:
 
 bench: .venv/bench
 	.venv/bin/python -m bench $(SECTIONS)
+
+# CUDA's packages get an environment of their own. No GPU is needed.
+bench-h100:
+	$(PYTHON) -m venv .venv-h100
+	.venv-h100/bin/pip install -q -e '.[h100]'
+	.venv-h100/bin/python -m bench.h100
 
 .venv/%: pyproject.toml
 	test -x .venv/bin/pip || $(PYTHON) -m venv .venv

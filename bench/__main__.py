@@ -10,14 +10,18 @@ TARGETS = {
     "peers": "batches.duels",
     "large": "costs.large",
     "compile": "costs.compilation",
+    "first-call": "first_call.main",
     "growth": "costs.growth",
     "methods": "choices.methods",
     "mu-search": "lee_sun.mu_search",
     "quadratics": "gubarev.quadratics",
     "cutest": "cutest.default",
+    "bounded": "bounded.main",
+    "soak": "soak.main",
 }
 OTHERS = {
     "defaults": "cutest.candidates",
+    "costly": "choices.costly",
     "lanes": "choices.lanes",
     "training": "training.main",
     "lee-sun": "lee_sun.main",

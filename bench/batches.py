@@ -1,29 +1,30 @@
-"""The three batched workloads against the fastest peer.
+"""The batched workloads against the fastest peer.
 
-A survey finds the three fastest, each run in a process that can be stopped. Then they race our
+A survey finds the fastest, and any within 30% of it, each run in a process that can be stopped. Then they race our
 default, on all cores and on one.
 """
 
 import json
 import os
+import resource
 import shutil
+import statistics
 import subprocess
 import sys
 import threading
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 from matplotlib.figure import Figure
 
 import jaxqn
 from bench import peers
-from bench.common import OUT, race, row, save, seconds, table, target
-from bench.workloads import GTOL, MAXITER, WORKLOADS, Workload
+from bench.common import OUT, REPEATS, row, save, seconds, table, target
+from bench.workloads import CHAINED, GTOL, MAXITER, WORKLOADS, Workload
 
-TARGETS = {"sensing": 2, "path": 6, "multistart": 4}
-LIMIT = 60.0  # seconds for one run of a peer; less once a faster peer is known
+TARGETS = {"sensing": 2, "path": 6, "multistart": 4, "chained": 6, "lasso": 3, "text": 1.5}
+ALL = WORKLOADS | CHAINED
+LIMIT = 120.0  # seconds for one run of a peer; less once a faster peer is known
 ENOUGH = 0.95  # the share that a peer must solve to count
 
 
@@ -32,27 +33,13 @@ def ours(workload: Workload, **options: Any) -> jaxqn.Result:
     return jaxqn.minimize_batch(workload.fun, workload.x0, workload.args, in_axes=workload.in_axes, **options)
 
 
-def _floor(name: str, workload: Workload, evaluations: int) -> Any:
-    """Return a run of as many evaluations with no optimizer, in chunks as small as our lanes."""
-
-    def evaluate(f, x0):
-        def once(_, carry):
-            value, g = jax.value_and_grad(f)(carry[0])
-            return carry[0] - 1e-4 * g, carry[1] + value
-
-        return lax.fori_loop(0, evaluations, once, (x0, jnp.zeros(())))
-
-    run = jax.jit(workload.mapped(evaluate, {"sensing": None, "path": 20, "multistart": 128}[name]))
-    return lambda: run(workload.x0, *workload.args)
-
-
 def _limit(best: float) -> float:
     return min(LIMIT, 1.3 * best)
 
 
 def _survey(name: str, first: int, best: float) -> None:
     """Time the candidates from `first` on. A run that is past its limit ends this process."""
-    workload = WORKLOADS[name]()
+    workload = ALL[name]()
     for peer, arrangement in peers.candidates(name)[first:]:
         run, limit, x = peers.prepare(workload, peer, arrangement), _limit(best), []
         watchdog = threading.Timer(limit, os._exit, (0,))
@@ -65,13 +52,18 @@ def _survey(name: str, first: int, best: float) -> None:
 
 
 def _duel(name: str, finalists: list[tuple[str, str]]) -> None:
-    workload = WORKLOADS[name]()
-    result = ours(workload)
-    evaluations = float(result.nfev.mean())
-    rivals = [peers.prepare(workload, *finalist) for finalist in finalists]
-    mine, floor, *theirs = race(lambda: ours(workload), _floor(name, workload, round(evaluations)), *rivals)
-    fastest = min(zip(theirs, finalists, strict=True))
-    print("RESULT", json.dumps([mine, floor, *fastest, evaluations, workload.share_solved(result.x)]))
+    workload = ALL[name]()
+    results = []
+    first = seconds(lambda: results.append(ours(workload)))
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    rivals, compiling = [], [0.0] * len(finalists)
+    for i, finalist in enumerate(finalists):
+        compiling[i] = seconds(lambda finalist=finalist: rivals.append(peers.prepare(workload, *finalist)))
+    rounds = [[seconds(run) for run in (lambda: ours(workload), *rivals)] for _ in range(REPEATS)]
+    mine, *theirs = map(statistics.median, zip(*rounds, strict=True))
+    best, (result,) = theirs.index(min(theirs)), results
+    figures = mine, theirs[best], first, compiling[best] + rounds[0][best + 1], float(result.nfev.mean()), memory
+    print("RESULT", json.dumps([finalists[best], *figures, workload.share_solved(result.x)]))
 
 
 def _child(*arguments: Any, pinned: bool = False) -> list[Any]:
@@ -94,41 +86,57 @@ def _finalists(name: str) -> list[tuple[str, str]]:
         if done < len(candidates):
             row(name, *candidates[done], f"over {_limit(min(times.values(), default=LIMIT)):.3g}", "")
             done += 1
-    return sorted(times, key=times.get)[:3]
+    return sorted(times, key=times.get)[: min(3, sum(taken <= _limit(min(times.values())) for taken in times.values()))]
 
 
 def survey() -> None:
     """Find each workload's fastest peers, and keep their names for `duels`."""
     table("Peers, one run each", "workload", "peer", "arrangement", "seconds", "solved")
-    (OUT / "fastest_peers.json").write_text(json.dumps({name: _finalists(name) for name in WORKLOADS}))
+    (OUT / "fastest_peers.json").write_text(json.dumps({name: _finalists(name) for name in ALL}))
 
 
 def duels() -> None:
     """Race the default method against the fastest peers of the last survey."""
     if not (OUT / "fastest_peers.json").exists():
         survey()
-    columns = ("fastest peer", "its s", "our s", "ratio", "evaluations", "our time / floor", "solved")
+    columns = ("fastest peer", "its s", "our s", "ratio", "its first call", "ours", "evaluations", "GB", "solved")
     table("Against the fastest peer", "workload", "cores", *columns)
     measured = {}
     for name, finalists in json.loads((OUT / "fastest_peers.json").read_text()).items():
         for cores in ("all", "one") if shutil.which("taskset") else ("all",):
-            mine, floor, theirs, peer, evaluations, solved = _child("duel", name, finalists, pinned=cores == "one")[0]
-            row(name, cores, ", ".join(peer), theirs, mine, theirs / mine, evaluations, mine / floor, f"{solved:.1%}")
-            measured.setdefault(name, (mine, theirs, peer[0], solved))
-    for name, (mine, theirs, _, solved) in measured.items():
-        target(f"{name}, times faster", theirs / mine, least=TARGETS[name])
-        target(f"{name}, share solved", solved, least=1)
-    _draw({name: figures[:3] for name, figures in measured.items()})
+            peer, mine, theirs, first, their_first, *rest, solved = _child(
+                "duel", name, finalists, pinned=cores == "one"
+            )[0]
+            row(name, cores, ", ".join(peer), theirs, mine, theirs / mine, their_first, first, *rest, f"{solved:.1%}")
+            measured[name, cores] = mine, theirs, first, their_first, peer[0]
+            if cores == ("all" if name in ("sensing", "path") else "one"):
+                target(f"{name}, {cores}, times faster", theirs / mine, least=TARGETS[name])
+                target(f"{name}, share solved", solved, least=1)
+    # Someone with a path would warm-start, so the picture shows it chained.
+    draw({name: figures for (name, cores), figures in measured.items() if cores == "all" and name != "path"})
 
 
-def _draw(times: dict[str, tuple[float, float, str]]) -> None:
-    figure = Figure(figsize=(7.5, 2.9), layout="constrained")
+def draw(times: dict[str, tuple[float, float, float, float, str]]) -> None:
+    figure = Figure(figsize=(7.5, 3.9), layout="constrained")
     ax = figure.add_subplot()
-    for i, (mine, theirs, peer) in enumerate(times.values()):
-        ax.bar_label(ax.barh(i - 0.2, mine, 0.38, color="C0"), [f"jaxqn, {theirs / mine:.1f}× faster"], padding=4)
-        ax.bar_label(ax.barh(i + 0.2, theirs, 0.38, color="0.7"), [peer], padding=4)
+    for i, (mine, theirs, first, their_first, peer) in enumerate(times.values()):
+        for place, warm, cold, color, label in (
+            (
+                i - 0.2,
+                mine,
+                first,
+                "C0",
+                f"jaxqn: {theirs / mine:.1f}× warm, {their_first / first:.1f}× on the first call",
+            ),
+            (i + 0.2, theirs, their_first, "0.55", peer),
+        ):
+            ax.bar_label(
+                ax.barh(place, max(warm, cold), 0.38, color=color, alpha=0.3), [label], padding=4, fontsize="small"
+            )
+            ax.barh(place, warm, 0.38, color=color)
     ax.set_yticks(range(len(times)), list(times))
-    ax.set(xlabel="seconds for the whole batch", xlim=(0, 1.35 * max(t[1] for t in times.values())))
+    longest = max(max(figures[:4]) for figures in times.values())
+    ax.set(xlabel="seconds for the whole batch; the pale part is what the first call adds", xlim=(0, 1.25 * longest))
     ax.invert_yaxis()
     ax.spines[["top", "right"]].set_visible(False)
     save(figure, "speed.png")

@@ -1,59 +1,69 @@
 """The batched evidence for the defaults: each method by the clock, and the number of lanes."""
 
 import functools
-import json
+from typing import Any
 
-import jax
 import numpy as np
 
 import jaxqn
-from bench import peers, workloads
+from bench import workloads
 from bench.batches import ours
-from bench.common import OUT, race, row, seconds, table, target
+from bench.common import REPEATS, race, row, seconds, table, target
 from bench.workloads import WORKLOADS
 
 CONTENDERS = {
     "auto": "auto",
     "lbfgs": "lbfgs",
     "lbfgs(20, secant='biggs', diagonal=True)": jaxqn.lbfgs(20, secant="biggs", diagonal=True),
-    **{name: name for name in ("bfgs", "ms_lbfgs", "ms_bfgs", "almost_multisecant", "weighted_secant")},
-    **{
-        f"{factory.__name__}(scaling='limited')": factory(scaling="limited")
-        for factory in (jaxqn.bfgs, jaxqn.sqn, jaxqn.ms_bfgs, jaxqn.almost_multisecant)
-    },
+    "bfgs(scaling='mild', secant='biggs')": jaxqn.bfgs(scaling="mild", secant="biggs"),
+    **{name: name for name in ("bfgs", "ssbroyden", "ms_lbfgs", "almost_multisecant", "weighted_secant")},
+    "ms_lbfgs(forget=False)": jaxqn.ms_lbfgs(forget=False),
+    "ms_lbfgs(diagonal=True)": jaxqn.ms_lbfgs(diagonal=True),
+    **{f"{factory.__name__}(scaling='limited')": factory(scaling="limited") for factory in (jaxqn.sqn, jaxqn.ms_bfgs)},
 }
-SAMPLES = {"sensing": 128, "path": 500, "multistart": 512}
-LANES = (
-    ("sensing", "auto", (1, 2, 4)),
-    ("sensing", "ms_lbfgs", (1, 4, 8)),
-    ("path", "auto", (8, 16, 32, 64)),
-    ("multistart", "auto", (32, 64, 128, 256)),
-)
+OVER_LBFGS = {"ms_lbfgs": (1.0, 0.9, 5), "almost_multisecant": (1.5, 0.8, 5)}
+SAMPLES = {"sensing": 128, "path": 100, "multistart": 1024}
+LANES = (("sensing", "auto", (4,)), ("path", "auto", (8, 32)), ("multistart", "auto", (32, 128)))
+
+
+def _compared(contenders: dict[str, Any], w: workloads.Workload) -> dict[str, tuple[float, float, float, float]]:
+    """Return each method's mean evaluations, ms a problem, share solved and compile time. They take turns."""
+    runs = [functools.partial(ours, w, method=method) for method in contenders.values()]
+    compiling = [seconds(functools.partial(run, maxiter=0)) for run in runs]
+    results = [run() for run in runs]
+    times = np.median([[seconds(run) for run in runs] for _ in range(REPEATS)], axis=0)
+    return {
+        label: (np.mean(np.asarray(result.nfev)), 1e3 * taken / len(result.x), w.share_solved(result.x), compiled)
+        for label, result, taken, compiled in zip(contenders, results, times, compiling, strict=True)
+    }
 
 
 def methods() -> None:
-    """Each family on samples of the three workloads, with two seeds."""
+    """Each family on samples of the three workloads."""
+    found = {name: _compared(CONTENDERS, make(1, SAMPLES[name])) for name, make in WORKLOADS.items()}
     table("Methods: mean evaluations / ms a problem / solved", "method", *WORKLOADS)
-    samples, found = {name: [make(seed, SAMPLES[name]) for seed in (0, 1)] for name, make in WORKLOADS.items()}, {}
-    for label, method in CONTENDERS.items():
-        for name, seeds in samples.items():
-            results = [ours(w, method=method) for w in seeds]
-            taken = np.mean([seconds(functools.partial(ours, w, method=method)) for w in seeds])
-            solved = np.mean([w.share_solved(result.x) for w, result in zip(seeds, results, strict=True)])
-            found[label, name] = np.mean([result.nfev for result in results]), 1e3 * taken / SAMPLES[name], solved
-        row(label, *("{:.0f} / {:.2g} / {:.1%}".format(*found[label, name]) for name in WORKLOADS))
-        jax.clear_caches()
-    for label in ("ms_lbfgs", "almost_multisecant"):
-        ratio = found[label, "sensing"][0] / found["lbfgs", "sensing"][0]
-        target(f"{label} on sensing, evaluations over lbfgs's", ratio, most=1)
-    path = workloads.path()
-    runs = [functools.partial(ours, path, method=method) for method in ("ms_lbfgs", "lbfgs")]
-    if (OUT / "fastest_peers.json").exists():
-        runs.append(peers.prepare(path, *json.loads((OUT / "fastest_peers.json").read_text())["path"][0]))
-    times = race(*runs, repeats=3)
-    target("ms_lbfgs on path, time over lbfgs's", times[0] / times[1], most=2)
-    if len(times) > 2:
-        target("ms_lbfgs on path, times faster than the fastest peer", times[2] / times[0], least=1)
+    for label in CONTENDERS:
+        row(label, *("{:.0f} / {:.2g} / {:.1%}".format(*found[name][label][:3]) for name in WORKLOADS))
+    for name in ("sensing", "path"):
+        fastest = min(figures[1] for figures in found[name].values())
+        target(f"auto on {name}, time over our fastest method's", found[name]["auto"][1] / fastest, most=1.15)
+    for label, limits in OVER_LBFGS.items():
+        for name, most in zip(WORKLOADS, limits, strict=True):
+            target(f"{label} on {name}, time over lbfgs's", found[name][label][1] / found[name]["lbfgs"][1], most=most)
+    ratios = [figures["ms_lbfgs"][3] / figures["lbfgs"][3] for figures in found.values()]
+    target("ms_lbfgs, compile time over lbfgs's", float(np.median(ratios)), most=1.5)
+
+
+def costly() -> None:
+    """The leading methods where evaluations are all the cost."""
+    leaders = [
+        label for label in CONTENDERS if label == "auto" or "biggs" in label or label == "ms_lbfgs(diagonal=True)"
+    ]
+    table("`costly`", "method", "evaluations", "ms a problem", "solved", "s to compile")
+    for label, figures in _compared(
+        {label: CONTENDERS[label] for label in leaders}, workloads.costly(count=32)
+    ).items():
+        row(label, *figures)
 
 
 def lanes() -> None:

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 
 OUT = Path(__file__).parent / "out"
+REPEATS = 3
 
 
 def setup() -> None:
@@ -31,7 +32,7 @@ def seconds(run: Callable[[], Any]) -> float:
     return time.perf_counter() - began
 
 
-def race(*runs: Callable[[], Any], repeats: int = 5) -> list[float]:
+def race(*runs: Callable[[], Any], repeats: int = REPEATS) -> list[float]:
     """Return each run's median time, compilation apart. They take turns, so noise falls on all alike."""
     for run in runs:
         seconds(run)

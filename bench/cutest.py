@@ -1,7 +1,7 @@
 """The unconstrained CUTEst problems of sif2jax, under Gubarev's stopping rule (47).
 
-Compiling every method for every problem would take hours, so the solver is stepped from Python
-and handed each value and gradient. Problems are padded with idle variables to a few sizes, which
+Compiling every method for every problem would take hours, so the solver is driven from Python,
+by `ask` and `tell`. Problems are padded with idle variables to a few sizes, which
 changes no iterate. Only evaluations are compared here, never times.
 """
 
@@ -20,7 +20,6 @@ from jax.flatten_util import ravel_pytree
 
 import jaxqn
 from bench.common import row, table, target
-from jaxqn.methods.registry import resolve
 
 BUDGET = 3000
 SIZES = (16, 256, 3072, 5120, 10000)
@@ -34,6 +33,7 @@ class Problem(NamedTuple):
     name: str
     x0: np.ndarray
     evaluate: Callable[[np.ndarray], tuple[jax.Array, jax.Array]]
+    box: tuple[np.ndarray, np.ndarray] | None = None
 
 
 def tolerance(g0: np.ndarray) -> float:
@@ -80,7 +80,8 @@ class Counter:
 
     def __call__(self, x: Any) -> tuple[float, np.ndarray]:
         f, g = map(np.asarray, self.problem.evaluate(np.asarray(x)))
-        self.record(f, g, 1)
+        box = self.problem.box
+        self.record(f, np.clip(g, x - box[1], x - box[0]) if box else g, 1)
         return float(f), g
 
     def record(self, f: np.ndarray, g: np.ndarray, evaluations: int) -> None:
@@ -92,42 +93,35 @@ class Counter:
             raise Finished
 
 
-def _given(x: jax.Array, f: jax.Array, g: jax.Array) -> jax.Array:
-    """An objective whose value and gradient are whatever it is told."""
-    return f + g @ (x - jax.lax.stop_gradient(x))
-
-
 @functools.partial(jax.jit, donate_argnums=1)
-def _step(search: Any, state: Any, f: jax.Array, g: jax.Array) -> tuple[Any, jax.Array, jax.Array]:
-    state = jaxqn.solver(_given, line_search=search, gtol=0, maxiter=10**6).step(state, f, g)
-    return state, state.inner.line.trial_point(state.layout, state.inner.here.x), state.done
-
-
-@jax.jit
-def _begin(method: Any, search: Any, x: jax.Array, f: jax.Array, g: jax.Array) -> tuple[Any, jax.Array, jax.Array]:
-    state = jaxqn.solver(_given, method, search, gtol=0, maxiter=10**6).init(x, f, g)
-    return state, state.inner.line.trial_point(state.layout, state.inner.here.x), state.done
+def _tell(options: dict[str, Any], state: Any, f: jax.Array, g: jax.Array) -> tuple[Any, jax.Array, jax.Array]:
+    solver = jaxqn.solver(None, gtol=0, maxiter=10**6, **options)
+    state = solver.tell(state, f, g)
+    return state, solver.ask(state), state.done
 
 
 def ours(method: Any, search: Any = None) -> Callable[[Counter, np.ndarray], None]:
-    def run(evaluate: Counter, x0: np.ndarray) -> None:
-        n = len(x0)
-        padding = np.zeros(next(size for size in SIZES if size >= n) - n)
+    def run(evaluate: Counter, x: np.ndarray) -> None:
+        n, box = len(x), evaluate.problem.box
+        size = n if method == "ssbroyden" else next(size for size in SIZES if size >= n)  # its rule reads n
 
-        def at(x: Any) -> tuple[np.ndarray, np.ndarray]:
-            f, g = evaluate(np.asarray(x)[:n])
-            return np.float64(f), np.concatenate([g, padding])
+        def pad(v: np.ndarray) -> np.ndarray:
+            return np.concatenate([v, np.zeros(size - n)])
 
-        state, x, done = _begin(resolve(method, n, float), search, np.concatenate([x0, padding]), *at(x0))
+        options = {"line_search": search} | ({"lower": pad(box[0]), "upper": pad(box[1])} if box else {})
+        state, done = jaxqn.solver(None, method, **options).start(pad(x)), False
+        state, options = jax.tree.map(np.array, state), jax.device_put(options)
         while not done:
-            state, x, done = _step(search, state, *at(x))
+            f, g = evaluate(np.asarray(x)[:n])
+            state, x, done = _tell(options, state, np.float64(f), pad(g))
 
     return run
 
 
 def scipy_lbfgsb(evaluate: Counter, x0: np.ndarray) -> None:
-    options = {"maxcor": 8, "ftol": 0, "gtol": 0, "maxfun": 10**6, "maxiter": 10**6}
-    scipy.optimize.minimize(evaluate, x0, jac=True, method="L-BFGS-B", options=options)
+    options, box = {"maxcor": 8, "ftol": 0, "gtol": 0, "maxfun": 10**6, "maxiter": 10**6}, evaluate.problem.box
+    bounds = box and scipy.optimize.Bounds(*box)
+    scipy.optimize.minimize(evaluate, x0, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
 
 
 def optax_lbfgs(counter: Counter, x0: np.ndarray) -> None:
@@ -157,15 +151,14 @@ def run(
             counter = Counter(problem, budget, gtol)
             try:
                 with warnings.catch_warnings(action="ignore"):
-                    solve(counter, problem.x0)
+                    solve(counter, np.clip(problem.x0, *problem.box) if problem.box else problem.x0)
             except Finished:
                 pass
             count = len(counter.values)
             history = np.fmin.accumulate(counter.values), np.arange(1, count + 1)
             rows.append((problem.name, number, label, len(problem.x0), counter.solved, count, counter.least, *history))
         print(f"({label}: {sum(row[4] for row in rows[-len(chosen) :])} solved)", file=sys.stderr, flush=True)
-        _step.clear_cache()
-        _begin.clear_cache()
+        _tell.clear_cache()
     columns = ["problem", "instance", "method", "n", "success", "nfev", "fun", "history_fun", "history_nfev"]
     return pd.DataFrame(rows, columns=columns)
 
@@ -207,6 +200,7 @@ def candidates() -> None:
         "ms_lbfgs, Armijo": ours("ms_lbfgs", jaxqn.armijo()),
     }
     dense = {
+        "ssbroyden": ours("ssbroyden"),
         "bfgs": ours("bfgs"),
         "bfgs, Armijo": ours("bfgs", jaxqn.armijo()),
         "bfgs(scaling='limited')": ours(jaxqn.bfgs(scaling="limited")),

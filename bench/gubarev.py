@@ -26,7 +26,12 @@ def quadratics(count: int = 40, flavours: tuple[int, ...] = (8,)) -> None:
     row("L-BFGS-B", f"{baseline.mean():.0f}", baseline.sem(), "", 1, 1, "")
     means = []
     for secants in flavours:
-        options = {"method": jaxqn.ms_lbfgs(secants), "line_search": jaxqn.armijo(), "gtol": gtol, "maxiter": 10**4}
+        options = {
+            "method": jaxqn.ms_lbfgs(secants, forget=False),
+            "line_search": jaxqn.armijo(),
+            "gtol": gtol,
+            "maxiter": 10**4,
+        }
         result = jaxqn.minimize_batch(quadratic, jnp.ones(3000), (spectra,), in_axes=(None, 0), **options)
         nfev, nit = np.asarray(result.nfev), np.asarray(result.nit)
         means.append((nfev.mean(), nit.mean()))
@@ -47,7 +52,9 @@ def profiles() -> None:
     """Figures 3 to 5. A star marks the flavours whose last secant is exact."""
     contenders = {"L-BFGS-B": cutest.scipy_lbfgsb}
     for secants, exact in [(m, False) for m in SECANTS] + [(m, True) for m in SECANTS[2:]]:
-        contenders[f"L8M{secants}" + "*" * exact] = cutest.ours(jaxqn.ms_lbfgs(secants, exact), jaxqn.armijo())
+        contenders[f"L8M{secants}" + "*" * exact] = cutest.ours(
+            jaxqn.ms_lbfgs(secants, exact, forget=False), jaxqn.armijo()
+        )
     results = cutest.run(contenders, cutest.quick_problems())
     cutest.compare("The L8 flavours (printed: all beat L-BFGS-B, and M >= 2 beats M <= 1)", results)
     for name, profile in (

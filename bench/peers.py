@@ -6,11 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import lax
 
-from bench.workloads import GTOL, MAXITER, Workload
+from bench import specialists
+from bench.workloads import CHAINED, GTOL, MAXITER, Workload
 
 Objective = Callable[[jax.Array], jax.Array]
 
@@ -70,9 +70,12 @@ CHUNKS = {"sensing": (4,), "path": (20,), "multistart": (64, 16, 256)}
 
 def candidates(workload: str) -> list[tuple[str, str]]:
     """Return each peer and arrangement, with the likely winners first."""
+    if workload in CHAINED:
+        warm = [(peer, "map") for peer in SOLVERS if workload == "chained"]
+        return specialists.CANDIDATES[workload] + warm
     arrangements = ("map", *(f"chunks of {size}" for size in CHUNKS[workload]), "vmap")
     found = [(peer, arrangement) for arrangement in arrangements for peer in SOLVERS]
-    return found + [("scikit-learn", solver) for solver in ("lbfgs", "newton-cholesky") if workload != "multistart"]
+    return found + specialists.CANDIDATES.get(workload, [])
 
 
 def batched(workload: Workload, peer: str, arrangement: str) -> Callable[..., jax.Array]:
@@ -82,23 +85,11 @@ def batched(workload: Workload, peer: str, arrangement: str) -> Callable[..., ja
     return workload.mapped(SOLVERS[peer], None if arrangement == "map" else arrangement)
 
 
-def _scikit_learn(workload: Workload, solver: str) -> np.ndarray:
-    from sklearn.linear_model import LogisticRegression
-
-    A, b, ridge, *weights = map(np.asarray, workload.args)
-    fits = []
-    for i in range(len(b)):
-        w = weights[0][i] if weights else np.ones(b.shape[1])
-        model = LogisticRegression(
-            C=1 / (ridge[i] * w.sum()), fit_intercept=False, solver=solver, tol=GTOL, max_iter=MAXITER
-        )
-        fits.append(model.fit(A if A.ndim == 2 else A[i], b[i], sample_weight=w).coef_[0])
-    return np.array(fits)
-
-
 def prepare(workload: Workload, peer: str, arrangement: str) -> Callable[[], Any]:
     """Compile, and return a function that solves the whole workload."""
-    if peer == "scikit-learn":
-        return functools.partial(_scikit_learn, workload, arrangement)
+    if peer in specialists.FITS:
+        if peer == "skglm":  # it compiles on its first fit
+            specialists.solve(workload, peer, arrangement, most=1)
+        return functools.partial(specialists.solve, workload, peer, arrangement)
     inputs = (workload.x0, *workload.args)
     return functools.partial(jax.jit(batched(workload, peer, arrangement)).lower(*inputs).compile(), *inputs)

@@ -103,6 +103,7 @@ def main() -> None:
         "auto": (jaxqn.optimizer(), STEPS),
         "bfgs(scaling='limited')": (jaxqn.optimizer(jaxqn.bfgs(scaling="limited")), STEPS),
         "sqn(scaling='limited')": (jaxqn.optimizer(jaxqn.sqn(scaling="limited")), STEPS),
+        "ssbroyden": (jaxqn.optimizer("ssbroyden"), STEPS),
         "ms_lbfgs": (jaxqn.optimizer("ms_lbfgs"), STEPS),
     }
     noisy = {

@@ -27,15 +27,25 @@ class Workload(NamedTuple):
     l1: np.ndarray | None = None  # a column, with a row for each problem
 
     def mapped(self, solve: Callable[..., Any], chunk: int | str | None) -> Callable[..., Any]:
-        """Apply `solve(f, x0)` to every problem: one at a time, in chunks of a size, or all at once by `"vmap"`."""
+        """Apply `solve(f, x0)` to every problem: one at a time, in chunks of a size, or all at once by `"vmap"`.
+
+        If the workload is chained, those are runs, along which each solve starts from the last solution.
+        """
 
         def run(*inputs):
             def one(own):
                 x0, *args = (shared if mine is None else mine for shared, mine in zip(inputs, own, strict=True))
                 return solve(lambda x: self.fun(x, *args), x0)
 
+            def along(run):
+                return jax.lax.scan(lambda x, own: (one([x, *own[1:]]),) * 2, inputs[0], run)[1]
+
             own = [None if axis is None else value for value, axis in zip(inputs, self.in_axes, strict=True)]
-            return jax.vmap(one)(own) if chunk == "vmap" else jax.lax.map(one, own, batch_size=chunk)
+            if self.chain:
+                own = jax.tree.map(lambda value: value.reshape(-1, self.chain, *value.shape[1:]), own)
+            each = along if self.chain else one
+            out = jax.vmap(each)(own) if chunk == "vmap" else jax.lax.map(each, own, batch_size=chunk)
+            return out.reshape(-1, out.shape[-1]) if self.chain else out
 
         return run
 

@@ -4,7 +4,6 @@ import re
 import shlex
 import subprocess
 import sys
-from pathlib import Path
 
 import nbclient
 import nbformat
@@ -13,8 +12,8 @@ import pytest
 import jaxqn
 from bench.__main__ import OTHERS, TARGETS
 from jaxqn import experiments
+from tests.helpers import ROOT
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 

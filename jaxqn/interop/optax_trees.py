@@ -15,10 +15,14 @@ from jaxqn.solve.layout import Layout, as_parameters, split
 learn = jax.jit(lambda method, model, pair: method.update(model, pair))
 
 
-def prepare(method: str | Method, params: PyTree) -> tuple[Layout, Array, Method]:
+def prepare(method: str | Method, params: PyTree, bounded: bool = False) -> tuple[Layout, Array, Method]:
     leaves, skeleton = split(as_parameters(params))
     layout = Layout.of(skeleton, leaves)
-    return layout, layout.flatten(leaves), cast(resolve(method, layout.size, layout.dtype), layout.dtype)
+    return (
+        layout,
+        layout.flatten(leaves),
+        cast(resolve(method, layout.size, layout.dtype, bounded=bounded), layout.dtype),
+    )
 
 
 def donatable(state: PyTree) -> PyTree:

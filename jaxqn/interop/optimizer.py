@@ -183,6 +183,8 @@ def optimizer(
     if learning_rate is not None and not callable(learning_rate):
         check.real("learning_rate", learning_rate, lambda v: 0 <= v < jnp.inf, "a schedule, or a number of at least 0")
 
+    bounded = lower is not None or upper is not None
+
     def region(layout: Layout, chosen: Method) -> Region:
         limits, _ = read_limits(lower, upper, None, layout)
         if limits is not None:
@@ -190,7 +192,7 @@ def optimizer(
         return region_of(layout, limits)
 
     def init(params: PyTree) -> OptimizerState:
-        layout, x, chosen = prepare(method, params)
+        layout, x, chosen = prepare(method, params, bounded)
         region(layout, chosen)
         count, zero = jnp.zeros((), jnp.int32), jnp.zeros((), layout.dtype)
         grad, model = unflatten(layout, jnp.zeros_like(x)), chosen.init(x, zero + 1)
@@ -220,7 +222,7 @@ def optimizer(
     ) -> tuple[PyTree, OptimizerState]:
         if value_fn is None or params is None:
             raise TypeError(f"jaxqn.optimizer needs {'value_fn' if value_fn is None else 'params'}. Call it as {_CALL}")
-        layout, x, chosen = prepare(method, params)
+        layout, x, chosen = prepare(method, params, bounded)
         search = resolve_search(line_search)
         if learning_rate is not None:
             search = FixedStep(learning_rate(state.count) if callable(learning_rate) else learning_rate)

@@ -70,16 +70,15 @@ class Work(NamedTuple):
     cost: int  # of an evaluation, in multiply-adds
     problems: int
     layered: bool  # it multiplies matrices that both depend on x, as a network does
-    bounded: bool
 
 
-def _auto(n: int, work: Work | None, dense: bool) -> Method:
+def _auto(n: int, work: Work | None, dense: bool, bounded: bool) -> Method:
     """See docs/choosing.md for the reasons."""
     if work is None:
-        dense |= n <= DENSE_UP_TO
+        dense |= n <= DENSE_UP_TO and not bounded
     elif work.layered and DENSE_UP_TO < n <= _NETWORK_UP_TO and n * n <= work.cost:
         return bfgs(scaling="limited")
-    elif not work.bounded:
+    elif not bounded:
         if not work.layered and n <= DENSE_UP_TO and work.cost >= _COSTLY and work.cost * work.problems >= _LONG_JOB:
             return ms_bfgs(scaling="limited")
         dense |= n <= _CHEAP_UP_TO or n <= DENSE_UP_TO and (work.layered or _SHARE * n * n <= work.cost)
@@ -100,14 +99,16 @@ def check_method(method: str | Method) -> str | Method:
     return method if isinstance(method, Method) else choice("method", method, ("auto", *METHODS))
 
 
-def resolve(method: str | Method, n: int, dtype: DTypeLike, work: Work | None = None, dense: bool = False) -> Method:
+def resolve(
+    method: str | Method, n: int, dtype: DTypeLike, work: Work | None = None, dense: bool = False, bounded: bool = False
+) -> Method:
     """Return the method to use for n variables, and refuse a matrix that is too large.
 
-    `"auto"` weighs the `work` if it is known, and is `dense` if it has to be.
+    `"auto"` weighs the `work` if it is known, and is `dense` if it has to be. A `bounded` problem has its own choice.
     """
     method = check_method(method)
     if isinstance(method, str):
-        method = _auto(n, work, dense) if method == "auto" else METHODS[method]
+        method = _auto(n, work, dense, bounded) if method == "auto" else METHODS[method]
     if method.dense:
         check_matrix(n, dtype, "use a limited-memory method, 'lbfgs' or 'ms_lbfgs'")
     return method

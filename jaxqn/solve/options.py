@@ -46,7 +46,8 @@ class Options:
         automatic = isinstance(self.method, str) and self.method == "auto"
         if warm is None:
             matrix = self.hess_inv0 is not None and getattr(self.hess_inv0, "shape", ())[-2:] == (layout.size,) * 2
-            return resolve(self.method, layout.size, layout.dtype, work, dense=matrix)
+            bounded = any(limit is not None for limit in (self.lower, self.upper, self.l1))
+            return resolve(self.method, layout.size, layout.dtype, work, matrix, bounded)
         first = (0,) * warm.marker.ndim
         earlier = jax.tree.map(lambda leaf: leaf[first], warm.method) if first else warm.method
         method = resolve(earlier if automatic else self.method, layout.size, layout.dtype)

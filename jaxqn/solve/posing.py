@@ -67,11 +67,7 @@ def pose(
     else:
         traced = trace(fun, layout, args, options.has_aux, options.jac, data_flags)
     objective, source, data, data_flags = traced
-    work = (
-        Work(objective.cost, capacity(math.prod(shape)), source.layered, limits is not None)
-        if weigh and objective.plain
-        else None
-    )
+    work = Work(objective.cost, capacity(math.prod(shape)), source.layered) if weigh and objective.plain else None
     method, own_seed = options.choose(layout, warm, work), False
     if limits is not None:
         require_definite(method)

@@ -1,0 +1,118 @@
+"""The user's clock: first calls, new lambdas, new batch sizes, and a second run of the command."""
+
+import functools
+import json
+import os
+import re
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxqn
+from bench import peers, workloads
+from bench.batches import ours
+from bench.common import REPEATS, race, row, seconds, table, target
+from bench.workloads import WORKLOADS
+from jaxqn.programs import cache
+
+
+def _cold(run: Any) -> float:
+    jax.clear_caches()
+    cache.clear()
+    return seconds(run)
+
+
+def _first_calls() -> None:
+    table(
+        "The first call, stopped at the start: seconds", "objective", "problems", "ours", "optax's compilation", "ratio"
+    )
+    worst = 0.0
+    for name, make in WORKLOADS.items():
+        w = make()
+        inputs = (w.x0, *w.args)
+        x0, *args = one = [value if axis is None else value[0] for value, axis in zip(inputs, w.in_axes, strict=True)]
+
+        def alone(x, *args, w=w):
+            return peers.optax_lbfgs(lambda x: w.fun(x, *args), x)
+
+        for kind, mine, theirs, values in (
+            ("one", functools.partial(jaxqn.minimize, w.fun, x0, tuple(args), maxiter=0), alone, one),
+            ("batch", functools.partial(ours, w, maxiter=0), peers.batched(w, "optax L-BFGS", "vmap"), inputs),
+        ):
+            runs = mine, lambda f=theirs, values=values: jax.jit(f).lower(*values).compile() and None
+            times = [
+                statistics.median(column) for column in zip(*(map(_cold, runs) for _ in range(REPEATS)), strict=True)
+            ]
+            row(name, kind, *times, times[0] / times[1])
+            worst = max(worst, times[0] / times[1])
+    target("the first call over optax's compile time", worst, most=0.8)
+
+
+def _new_lambdas() -> None:
+    A, b = np.random.default_rng(0).normal(size=(30, 5)), np.ones(30)
+
+    def solve(ridge: float) -> Any:
+        return jaxqn.minimize(lambda x: workloads.logistic(x, A, b, ridge), np.zeros(5))
+
+    times = [seconds(functools.partial(solve, ridge)) for ridge in np.linspace(0.1, 1, 50).tolist()]
+    target("a new lambda with a new number, ms", 1e3 * statistics.median(times), most=20)
+
+
+def _new_sizes() -> None:
+    events: list[str] = []
+    jax.monitoring.register_event_duration_secs_listener(lambda event, _, **about: events.append(event + str(about)))
+    whole, each = workloads.sensing(count=1000), {}
+    for size in (100, 129, 200, 256, 257, 400, 512, 513, 750, 1000):
+        w = whole._replace(args=tuple(arg[:size] for arg in whole.args))
+        each[size] = race(functools.partial(ours, w))[0] / int(jnp.sum(ours(w).nfev))
+    target("ten batch sizes, compilations", sum("backend_compile" in e and "solve_batch" in e for e in events), most=4)
+    slowest = max(each[129] / each[256], each[257] / each[512], each[513] / each[1000])
+    target("an evaluation in the emptiest padded batch, over one in the fullest", slowest, most=1.2)
+
+
+def _second_run() -> None:
+    table("jaxqn sweep --problem digits: seconds", "run", "compile", "solve", "the whole process")
+    with tempfile.TemporaryDirectory() as folder:
+        env = {k: v for k, v in os.environ.items() if "CACHE" not in k} | {"XDG_CACHE_HOME": folder}
+        figures = []
+        for run in ("first", "second"):
+            began, command = time.perf_counter(), [sys.executable, "-m", "jaxqn", "sweep", "--problem", "digits"]
+            out = subprocess.run(command, env=env, capture_output=True, text=True, check=True).stdout
+            compiling, solving = map(json.loads, re.search(r"compile (\S+) s, run (\S+) s", out).groups())
+            figures.append((compiling, solving, time.perf_counter() - began))
+            row(run, *figures[-1])
+    target("the second run's compile time over the first's", figures[1][0] / figures[0][0], most=1 / 3)
+    target(
+        "all its time but solving, over the first's",
+        (figures[1][2] - figures[1][1]) / (figures[0][2] - figures[0][1]),
+        most=1 / 3,
+    )
+
+
+def _scipy_step() -> None:
+    import scipy.optimize
+
+    d = np.logspace(0, 5, 100)
+    for label, bounds in (("no bounds", None), ("bounds", [(-5, 5)] * 100)):
+        options = {"jac": True, "bounds": bounds, "method": jaxqn.scipy_method, "tol": 0, "options": {"maxiter": 1000}}
+        run = functools.partial(scipy.optimize.minimize, lambda x: (d @ x**4 / 4, d * x**3), np.ones(100), **options)
+        target(
+            f"scipy_method at n = 100 with {label}, ms a step",
+            1e3 * race(lambda run=run: run().x)[0] / run().nfev,
+            most=0.3,
+        )
+
+
+def main() -> None:
+    _first_calls()
+    _new_lambdas()
+    _new_sizes()
+    _second_run()
+    _scipy_step()

@@ -1,0 +1,119 @@
+"""What a pass would launch on an H100, found by compiling for one: `make bench-h100`.
+
+Nothing runs, so there are counts and bytes, and no times. It needs JAX's CUDA packages, but no GPU.
+"""
+
+import collections
+import importlib.util
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+
+import jaxqn
+from bench import peers, workloads
+from bench.common import row, table, target
+
+H100 = """
+platform_name: "CUDA"
+device_description_str: "NVIDIA H100 80GB HBM3"
+gpu_device_info {
+  cuda_compute_capability { major: 9 }
+  core_count: 132  fpus_per_core: 128  clock_rate_ghz: 1.98
+  device_memory_size: 80000000000  memory_bandwidth: 3350000000000  l2_cache_size: 52428800
+  threads_per_warp: 32  threads_per_block_limit: 1024  threads_per_core_limit: 2048
+  shared_memory_per_block: 49152  shared_memory_per_block_optin: 232448  shared_memory_per_core: 233472
+  registers_per_block_limit: 65536  registers_per_core_limit: 65536
+  block_dim_limit_x: 2147483647  block_dim_limit_y: 65535  block_dim_limit_z: 65535
+}
+"""
+NO_LAUNCH = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all", "opt-barrier")
+TARGETS = {"auto": 21, "ms_lbfgs": 70, "almost_multisecant": 70}
+
+
+class Module:
+    """The text of a compiled program, as instructions by computation."""
+
+    def __init__(self, text: str) -> None:
+        self.code: dict[str, list[tuple[str, str]]] = {}
+        for line in text.splitlines():
+            if header := re.match(r"(ENTRY )?%?([\w.-]+) \(.*\{$", line):
+                current = self.code["main" if header[1] else header[2]] = []
+            elif instruction := re.match(r"\s+(?:ROOT )?\S+ = .*? ([a-z][a-z-]*)\(", line):
+                current.append((instruction[1], line))
+
+    @staticmethod
+    def called(line: str) -> list[str]:
+        fields = re.findall(r"(?:body|condition|to_apply)=%?([\w.-]+)|branch_computations=\{(.*?)\}", line)
+        return [name for one, many in fields for name in re.findall(r"[\w.-]+", one or many)]
+
+    def count(self, name: str) -> collections.Counter:
+        """Count what one run of a computation does. The body of an inner loop counts once."""
+        total = collections.Counter()
+        for operation, line in self.code[name]:
+            if operation in ("while", "conditional", "call"):
+                fixed = "known_trip_count" in line
+                total["host reads"] += operation != "call" and not fixed
+                for inner in re.findall(r"body=%?([\w.-]+)", line) if fixed else self.called(line):
+                    total += self.count(inner)
+            elif operation not in NO_LAUNCH and not operation.endswith("-done"):
+                total["launches"] += 1
+                total["factorizations"] += bool(
+                    re.search(r'custom_call_target="[^"]*(solver|triangular|cholesky)', line)
+                )
+        return total
+
+    def loops(self, name: str = "main") -> list[tuple[str, str]]:
+        """Return each loop's line and its body, outermost first."""
+        lines = [line for operation, line in self.code[name] if operation in ("while", "call", "conditional")]
+        here = [(line, body) for line in lines for body in re.findall(r"body=%?([\w.-]+)", line)]
+        return here + [loop for line in lines for inner in self.called(line) for loop in self.loops(inner)]
+
+
+def _measure(function: Any, inputs: Any, ours: bool) -> tuple[int, int, int, float]:
+    (device,) = topologies.get_topology_desc(platform="cuda", target_config=H100, topology="1x1x1").devices
+    where = jax.sharding.SingleDeviceSharding(device)
+    compiled = (
+        jax.jit(function).lower(*(jax.ShapeDtypeStruct(v.shape, np.float32, sharding=where) for v in inputs)).compile()
+    )
+    module = Module(compiled.as_text())
+    # Our pass is the body of the loop of eight. A peer's step is the body of its outermost loop, whose test is read.
+    bodies = [body for line, body in module.loops() if not ours or '"known_trip_count":{"n":"8"' in line]
+    counts = max(map(module.count, bodies), key=lambda counts: counts["launches"])
+    reads = counts["host reads"] + (1 / 8 if ours else 1)
+    return counts["launches"], reads, counts["factorizations"], compiled.memory_analysis().temp_size_in_bytes / 1e6
+
+
+def main() -> None:
+    toolkit = Path(importlib.util.find_spec("nvidia").submodule_search_locations[0]) / "cu13"
+    os.environ |= {"XLA_FLAGS": f"--xla_gpu_autotune_level=0 --xla_gpu_cuda_data_dir={toolkit}"}
+    jax.config.update("jax_platforms", "cpu")
+    w, launches = workloads.path(), {}
+    inputs = (w.x0, *w.args)
+    table(
+        "`path` in float32, compiled for an H100",
+        "solver",
+        "launches",
+        "host reads",
+        "factorizations",
+        "MB of temporaries",
+    )
+    for name in ("auto", "lbfgs", "ms_lbfgs", "ms_bfgs", "almost_multisecant", "weighted_secant"):
+
+        def solve(x0, *args, name=name):
+            return jaxqn.minimize_batch(w.fun, x0, args, in_axes=w.in_axes, method=name, gtol=1e-4).x
+
+        launches[name], *rest = _measure(solve, inputs, ours=True)
+        row(name, launches[name], *rest)
+    for peer in ("Optimistix L-BFGS", "optax L-BFGS", "JAXopt L-BFGS"):
+        row(peer, *_measure(peers.batched(w, peer, "vmap"), inputs, ours=False))
+    for name, most in TARGETS.items():
+        target(f"launches a pass, {name}", launches[name], most=most)
+
+
+if __name__ == "__main__":
+    main()
