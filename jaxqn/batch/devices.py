@@ -20,7 +20,7 @@ from jaxqn.step.state import Outcome, Problem
 
 
 def as_mesh(devices: Mesh | Sequence[Any] | None) -> Mesh | None:
-    """Return a mesh of the devices, with automatic axes. A batch is split over all of them."""
+    """Return a mesh of the devices, over all of which a batch is split. A new one has automatic axes."""
     if devices is None:
         return None
     flat = np.ravel(devices.devices if isinstance(devices, Mesh) else np.array(devices, dtype=object))
@@ -28,7 +28,19 @@ def as_mesh(devices: Mesh | Sequence[Any] | None) -> Mesh | None:
         raise ValueError(
             f"devices must be a Mesh or a list of distinct devices, as from jax.devices(), not {devices!r}"
         )
+    outer = jax.sharding.get_abstract_mesh()
+    if outer.size == len(flat):  # inside `jax.set_mesh`, a `shard_map` must be over that mesh
+        return Mesh(flat.reshape(outer.axis_sizes), outer.axis_names, axis_types=outer.axis_types)
+    if not outer.empty:
+        raise ValueError(
+            f"devices has {len(flat)} devices, but the enclosing jax.set_mesh has {outer.size}; pass that mesh"
+        )
     return Mesh(devices.devices, devices.axis_names) if isinstance(devices, Mesh) else Mesh(flat, ("queue",))
+
+
+def without_mesh() -> Any:
+    """Return a context in which to trace an objective that will run on one device at a time."""
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
 
 
 def place(leaf: Any, batched: bool, mesh: Mesh) -> Any:
@@ -65,7 +77,7 @@ def solve(plan: Plan, mesh: Mesh, grid: Grid, problem: Problem, report: Callable
         return queue.run(problem, whole_share(local, real, plan.chain))
 
     specs, leaves = tuple(map(spec, grid.axes)), list(map(pad, leaves, grid.axes))
-    if any(AxisType.Explicit in jax.typeof(leaf).sharding.mesh.axis_types for leaf in leaves):
+    if any(AxisType.Explicit in each.axis_types for each in (mesh, *(jax.typeof(v).sharding.mesh for v in leaves))):
         # Traced inputs from a mesh with explicit axes cannot leave it, and must be split by hand.
         mesh = Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Explicit,) * len(mesh.axis_names))
         leaves = list(jax.sharding.reshard(tuple(leaves), tuple(NamedSharding(mesh, spec) for spec in specs)))

@@ -36,7 +36,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    for module in ("tasks", "store", "runner", "profiles", "plots", "datasets") if name in __all__ else ():
+    for module in ("tasks", "store", "runner", "profiles", "datasets", "plots") if name in __all__ else ():
         try:
             found = importlib.import_module(f"{__name__}.{module}")
         except ImportError as error:

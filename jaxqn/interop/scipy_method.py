@@ -78,7 +78,7 @@ class _Run:
             self.solver = solver(None, **options)
             rest = {name: value for name, value in options.items() if name != "method"}
             leaves, self.tree = jax.tree.flatten((self.solver.start(x0), rest))
-            self.types = tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+            self.types = tuple((np.shape(leaf), np.asarray(leaf).dtype) for leaf in leaves)
             self.matrices, self.vector = _packed(np, list(map(np.asarray, leaves)))
             self.x = np.clip(x0, options["lower"], options["upper"])
             make = functools.partial(_turn, self.tree, self.types)

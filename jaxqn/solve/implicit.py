@@ -103,7 +103,7 @@ def tangent(objective: Objective, grid: Grid, problem: Problem, tangents: Proble
         for i, (path, change) in enumerate(jax.tree.leaves_with_path(tangents))
         if path[0].name in ("data", "limits")
         and not isinstance(change, SymbolicZero)
-        and jnp.issubdtype(change.dtype, jnp.inexact)
+        and jnp.issubdtype(jax.typeof(change).dtype, jnp.inexact)
     }
     if not changes:
         return unchanged

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 from jaxqn import _settings as check
 from jaxqn._settings import PyTree, Real, jax_setting
-from jaxqn.batch.devices import as_mesh, place
+from jaxqn.batch.devices import as_mesh, place, without_mesh
 from jaxqn.batch.plan import Plan
 from jaxqn.methods.base import Method
 from jaxqn.searches.base import LineSearch
@@ -188,5 +188,6 @@ def minimize_batch(
     mesh, progress = as_mesh(devices), check.flag("progress", progress)
     chain = 1 if chain is None else check.whole("chain", chain, 1)
     batch = Batch(in_axes, chain, check.flag("keep_hess_inv", keep_hess_inv))
-    posed = pose(fun, x0, _as_tuple(args), options, warm_start, batch)
+    with contextlib.nullcontext() if mesh is None else without_mesh():
+        posed = pose(fun, x0, _as_tuple(args), options, warm_start, batch)
     return _solve(posed, Plan(posed.machine, lanes, max(1, min(chain, posed.grid.size)), mesh, progress))

@@ -16,6 +16,7 @@ from jaxqn.methods.base import Method, Model, Pair
 from jaxqn.step.line import Free, Line, Point, Slopes, Stride
 from jaxqn.step.space import Space
 
+_SHORT = 0.05  # the share of the way to a bound that a wary search leaves
 _NUDGE = 1e-3  # how far a start is moved off a bound where the objective is not finite, as a share of the room
 
 
@@ -55,12 +56,20 @@ class Box(NamedTuple):
         """Return the nearest point of the box. A NaN bound is no bound."""
         return where(x < self.lower, self.lower, where(x > self.upper, self.upper, x))
 
-    def _cell(self, x: Array) -> "Box":
-        """Return the part of the box that a step from x stays in."""
-        if self.l1 is None:
-            return self
-        lower = where((self.l1 > 0) & (x > 0) & (self.lower < 0), 0, self.lower)
-        return Box(lower, where((self.l1 > 0) & (x < 0) & (self.upper > 0), 0, self.upper), None)
+    def _cell(self, x: Array, line: Line) -> "Box":
+        """Return the part of the box that a step from x stays in.
+
+        Once a trial was not finite, the search keeps short of the bounds. Else one variable that
+        heads for a bound where the objective is undefined would shorten the step of all.
+        """
+        wary = line.bracket.high.rise == jnp.inf
+        lower, upper = (where(wary, b + _SHORT * finite(x - b), b) for b in (self.lower, self.upper))
+        if self.l1 is not None:
+            lower, upper = (
+                where((self.l1 > 0) & (x > 0) & (lower < 0), 0, lower),
+                where((self.l1 > 0) & (x < 0) & (upper > 0), 0, upper),
+            )
+        return Box(lower, upper, None)
 
     def edge(self, x: Array) -> Array:
         """Tell which variables are on a bound or at the kink."""
@@ -90,7 +99,7 @@ class Box(NamedTuple):
     def trial_point(self, space: Space, line: Line, x: Array) -> Array:
         """Return the next point to evaluate. Bounds have the parameters' dtypes, so it is in the box exactly."""
         ahead = line.trial_point(space, x)
-        return self._cell(x).clip(where(jnp.isnan(ahead), x, ahead))
+        return self.clip(space.rounded(self._cell(x, line).clip(where(jnp.isnan(ahead), x, ahead))))
 
     def nudged(self, space: Space, x: Array) -> Array:
         """Move a point a little way off the bounds that it is on."""
@@ -115,7 +124,7 @@ class Box(NamedTuple):
 
     def survey(self, space: Space, line: Line, here: Point, there: Point, near: Array) -> tuple[Point, Stride, Slopes]:
         """Measure a trial. A variable that did not move has no part in the pair."""
-        s, g, cell = there.x - here.x, self.gradient(here), self._cell(here.x)
+        s, g, cell = there.x - here.x, self.gradient(here), self._cell(here.x, line)
         y = where(s != 0, finite(there.g - here.g), 0)
         ahead = here.x - line.bracket.step * line.Hg
         stopped = (line.Hg > 0) & (ahead <= cell.lower) | (line.Hg < 0) & (ahead >= cell.upper)

@@ -224,7 +224,7 @@ def test_half_precision_with_the_value_from_the_state(dtype, value_dtype):
 
 @pytest.mark.parametrize(("dtype", "method"), [("float64", "auto"), ("float32", "lbfgs")])
 def test_a_box(dtype, method):
-    seen, lower, upper = [], np.array([0.1, -1, -1, 0.3], dtype), np.array([9, 9, 0.1, 0.3], dtype)
+    seen, lower, upper = [], np.array([0.7, -1, -1, 0.3], dtype), np.array([9, 9, 0.1, 0.3], dtype)
 
     def fun(x):
         jax.debug.callback(seen.append, x)

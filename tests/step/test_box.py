@@ -138,10 +138,10 @@ def test_every_variable_may_be_fixed(compilations):
 @pytest.mark.parametrize(
     ("fun", "minimum"),
     [
-        (lambda x: x * jnp.log(x), np.exp(-1)),
+        (lambda x: x * jnp.log(x), 0.36787944),
         (lambda x: 5 * x - jnp.sqrt(x), 0.01),
         (lambda x: jnp.sqrt(x) / 8 + (x - 1 / 32) ** 2 - 2 * x, 1.0),
-        (lambda x: x - jnp.sqrt(x) ** 3 + x * x - x / 2, 1.0),
+        (lambda x: x * x - jnp.sqrt(x) ** 3 - x / 2, 1.0),
     ],
 )
 def test_a_gradient_that_is_not_finite_on_a_bound(fun, minimum):
@@ -151,8 +151,16 @@ def test_a_gradient_that_is_not_finite_on_a_bound(fun, minimum):
     np.testing.assert_allclose(result.x, minimum, rtol=1e-4)
 
 
-def test_a_minimum_on_a_bound_where_the_gradient_is_infinite():
-    result = jaxqn.minimize(lambda x: jnp.sqrt(x[0]) + jnp.cosh(x[1] - 2), np.ones(2), lower=0)
+def test_many_variables_close_to_a_bound_where_the_objective_is_undefined():
+    energies = np.linspace(0, 12, 40)
+    result = jaxqn.minimize(lambda x: jnp.sum(x * (jnp.log(x) + energies)), np.ones(40), lower=0, gtol=1e-7)
+    assert result.success
+    np.testing.assert_allclose(result.x, np.exp(-1 - energies), atol=1e-6)
+
+
+@pytest.mark.parametrize("edge", [jnp.sqrt, lambda x: x + jnp.sqrt(x) ** 3])
+def test_a_minimum_on_a_bound_where_the_gradient_is_not_finite(edge):
+    result = jaxqn.minimize(lambda x: edge(x[0]) + jnp.cosh(x[1] - 2), np.ones(2), lower=0)
     assert result.success and result.x[0] < 1e-5 and result.x[1] == pytest.approx(2, abs=1e-4)
 
 
