@@ -7,13 +7,17 @@ more than the work saved, so there the work is done anyway and masked.
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxqn.linalg.masks import select
 
 T = TypeVar("T")
+_UNROLLED = 10
 _on_cpu: contextvars.ContextVar[bool | None] = contextvars.ContextVar("on_cpu", default=None)
 
 
@@ -50,3 +54,19 @@ def iterate(going: Callable[[T], Array], step: Callable[[T], T], start: T, most:
         lambda: lax.while_loop(going, step, start),
         lambda: lax.fori_loop(0, most, lambda _, carry: select(going(carry), step(carry), carry), start),
     )
+
+
+def over_rows(sweep: Callable[[Array, Any], tuple[Array, T]], a: Array) -> T:
+    """Stack what `sweep` gives for each row number in turn. On an accelerator a few sweeps are unrolled, to fuse."""
+
+    def unrolled() -> T:
+        carry, outputs = a, []
+        for k in np.arange(len(a), dtype=np.int32):
+            carry, output = sweep(carry, k)
+            outputs.append(output)
+        return jax.tree.map(lambda *parts: jnp.stack(parts), *outputs)
+
+    def looped() -> T:
+        return lax.scan(sweep, a, jnp.arange(len(a), dtype=jnp.int32))[1]
+
+    return by_device(looped, unrolled) if len(a) <= _UNROLLED else looped()

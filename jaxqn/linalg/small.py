@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn.linalg.control import iterate
+from jaxqn.linalg.control import iterate, over_rows
 from jaxqn.linalg.masks import block, where
 from jaxqn.linalg.products import dot, eps, eye, outer, tiny
 
@@ -31,7 +31,7 @@ def leading_inverses(a: Array) -> tuple[Array, Array]:
         m = block(m, ~here) - outer(column, row / pivot)
         return m, (block(m, index <= k), pivot)
 
-    return lax.scan(sweep, a, index)[1]
+    return over_rows(sweep, a)
 
 
 def polar(A: Array, A_inv: Array) -> Array:
@@ -68,7 +68,7 @@ def is_definite(a: Array) -> Array:
         pivot = lax.dynamic_index_in_dim(row, k, keepdims=False, allow_negative_indices=False)
         return m - outer(row, row / pivot), pivot > 0
 
-    return jnp.all(lax.scan(sweep, a, jnp.arange(len(a), dtype=jnp.int32))[1])
+    return jnp.all(over_rows(sweep, a))
 
 
 def triangle(D: Array) -> Array:
@@ -83,7 +83,7 @@ def triangle(D: Array) -> Array:
         inverse = where(square > tiny(D), 1 / square, 0)
         return rest - outer(products * inverse, v), products * jnp.sqrt(inverse)
 
-    return size * lax.scan(sweep, D / size, index)[1]
+    return size * over_rows(sweep, D / size)
 
 
 def eigen(a: Array) -> tuple[Array, Array]:
