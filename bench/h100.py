@@ -52,16 +52,18 @@ class Module:
         return [name for one, many in fields for name in re.findall(r"[\w.-]+", one or many)]
 
     def count(self, name: str) -> collections.Counter:
-        """Count what one run of a computation does. The body of an inner loop counts once."""
+        """Count what one run of a computation does. An inner loop counts once, or in `trips` by its fixed length."""
         total = collections.Counter()
         for operation, line in self.code[name]:
             if operation in ("while", "conditional", "call"):
-                fixed = "known_trip_count" in line
+                fixed = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
                 total["host reads"] += operation != "call" and not fixed
                 for inner in re.findall(r"body=%?([\w.-]+)", line) if fixed else self.called(line):
-                    total += self.count(inner)
+                    counts = self.count(inner)
+                    counts["trips"] *= int(fixed[1]) if fixed else 1
+                    total += counts
             elif operation not in NO_LAUNCH and not operation.endswith("-done"):
-                total["launches"] += 1
+                total.update(["launches", "trips"])
                 total["factorizations"] += bool(
                     re.search(r'custom_call_target="[^"]*(solver|triangular|cholesky)', line)
                 )
@@ -74,7 +76,7 @@ class Module:
         return here + [loop for line in lines for inner in self.called(line) for loop in self.loops(inner)]
 
 
-def _measure(function: Any, inputs: Any, ours: bool) -> tuple[int, int, int, float]:
+def _measure(function: Any, inputs: Any, ours: bool) -> tuple[Any, ...]:
     (device,) = topologies.get_topology_desc(platform="cuda", target_config=H100, topology="1x1x1").devices
     where = jax.sharding.SingleDeviceSharding(device)
     compiled = (
@@ -85,7 +87,13 @@ def _measure(function: Any, inputs: Any, ours: bool) -> tuple[int, int, int, flo
     bodies = [body for line, body in module.loops() if not ours or '"known_trip_count":{"n":"8"' in line]
     counts = max(map(module.count, bodies), key=lambda counts: counts["launches"])
     reads = counts["host reads"] + (1 / 8 if ours else 1)
-    return counts["launches"], reads, counts["factorizations"], compiled.memory_analysis().temp_size_in_bytes / 1e6
+    return (
+        counts["launches"],
+        counts["trips"],
+        reads,
+        counts["factorizations"],
+        compiled.memory_analysis().temp_size_in_bytes / 1e6,
+    )
 
 
 def main() -> None:
@@ -98,6 +106,7 @@ def main() -> None:
         "`path` in float32, compiled for an H100",
         "solver",
         "launches",
+        "with fixed loops unrolled",
         "host reads",
         "factorizations",
         "MB of temporaries",

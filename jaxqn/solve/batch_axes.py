@@ -18,10 +18,10 @@ def _is_sparse(node: Any) -> bool:
     return type(node).__module__.startswith("jax.experimental.sparse") or is_scipy_sparse(node)
 
 
-def to_front(inputs: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...], list[bool], int]:
+def to_front(inputs: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...], list[bool], int | None]:
     """Move the batch axes of `(x0, *args)` to the front.
 
-    Returns the inputs, whether each of their numbers is batched, and the size of the batch.
+    Returns the inputs, whether each of their numbers is batched, and the size of the batch if any is.
     """
     prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
     if isinstance(prefix, tuple) and len(prefix) != len(inputs):
@@ -58,11 +58,7 @@ def to_front(inputs: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...], li
                 leaf = (jnp if isinstance(leaf, jax.Array) else np).moveaxis(leaf, axis, 0) if axis else leaf
                 sizes[_name(path)] = len(leaf)
         leaves.append(leaf)
-    if not sizes:
-        raise ValueError(
-            "nothing is batched: in_axes must give an axis for x0 or an argument. For one problem, use minimize"
-        )
     if len(set(sizes.values())) > 1:
         lengths = ", ".join(f"{name} has {size}" for name, size in sizes.items())
         raise ValueError(f"the batch lengths differ: {lengths}. Give None in in_axes for what the problems share")
-    return jax.tree.unflatten(tree, leaves), batched, next(iter(sizes.values()))
+    return jax.tree.unflatten(tree, leaves), batched, next(iter(sizes.values()), None)

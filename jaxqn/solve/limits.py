@@ -21,8 +21,8 @@ def _traced(*values: Any) -> bool:
     return any(isinstance(value, jax.core.Tracer) for value in values)
 
 
-def _leaves(name: str, given: PyTree, layout: Layout, batch: tuple[int, ...]) -> tuple[list[Any], list[bool]]:
-    """Return an option's part for each parameter, and whether that has the batch's axis."""
+def _parts(name: str, given: PyTree, layout: Layout) -> list[Any]:
+    """Return an option's part for each parameter."""
     like, parts = layout.skeleton.fill([0.0] * len(layout.shapes)), list[Any]()
     given = converted(given)
     if isinstance(given, list | tuple) and jax.tree_util.all_leaves([like]):  # a list that stands for one array
@@ -38,7 +38,27 @@ def _leaves(name: str, given: PyTree, layout: Layout, batch: tuple[int, ...]) ->
         jax.tree.map(spread, given, like, is_leaf=lambda node: node is None)
     except ValueError as error:
         raise ValueError(f"{name} must be a number, or a pytree that is a prefix of x0: {error}") from None
-    leaves, batched = [], []
+    return parts
+
+
+def size_of_limits(lower: PyTree, upper: PyTree, l1: PyTree, layout: Layout) -> int:
+    """Return the size of a batch in which only the limits differ."""
+    parts = [
+        zip(_parts(*option, layout), layout.shapes, strict=True)
+        for option in (("lower", lower), ("upper", upper), ("l1", l1))
+    ]
+    sizes = {len(part) for pairs in parts for part, shape in pairs if np.ndim(part) > len(shape)}
+    if not sizes:
+        raise ValueError(
+            "nothing is batched: in_axes must give an axis for x0 or an argument, or else lower, upper or l1 "
+            "must have a leading one. For one problem, use minimize"
+        )
+    return max(sizes - {1}, default=1)
+
+
+def _leaves(name: str, given: PyTree, layout: Layout, batch: tuple[int, ...]) -> tuple[list[Any], list[bool]]:
+    """Return an option's checked part for each parameter, and whether that has the batch's axis."""
+    parts, leaves, batched = _parts(name, given, layout), [], []
     for part, path, shape, dtype in zip(parts, layout.names, layout.shapes, layout.dtypes, strict=True):
         if not is_number(part) or np.iscomplexobj(part):
             raise ValueError(f"{name}{path} must hold real numbers, not {part!r}")

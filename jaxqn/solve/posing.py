@@ -13,7 +13,7 @@ from jaxqn.batch.padding import capacity
 from jaxqn.methods.registry import Work
 from jaxqn.solve.batch_axes import to_front
 from jaxqn.solve.layout import Layout, as_parameters, split
-from jaxqn.solve.limits import read_limits, require_definite, seeded
+from jaxqn.solve.limits import read_limits, require_definite, seeded, size_of_limits
 from jaxqn.solve.objective import Outside, one_of, trace
 from jaxqn.solve.options import Options, curvature, warm_model
 from jaxqn.solve.result import Result
@@ -52,13 +52,18 @@ def pose(
 
     Unless told to `weigh` the objective, `"auto"` goes by the size alone, as it must for a state that is stored.
     """
-    x0, shape, flags = as_parameters(x0), tuple[int, ...](), None
+    x0, flags, size = as_parameters(x0), None, None
     if batch is not None:
         (x0, *rest), flags, size = to_front((x0, *args), batch.in_axes)
-        args, shape = tuple(rest), (size,)
+        args = tuple(rest)
     leaves, skeleton = split(x0)
     x_flags, data_flags = ([False] * len(leaves), []) if flags is None else (flags[: len(leaves)], flags[len(leaves) :])
     layout = Layout.of(skeleton, [one_of(leaf) if each else leaf for leaf, each in zip(leaves, x_flags, strict=True)])
+    shape = (
+        ()
+        if batch is None
+        else (size_of_limits(options.lower, options.upper, options.l1, layout) if size is None else size,)
+    )
 
     limits, limit_flags = read_limits(options.lower, options.upper, options.l1, layout, shape)
     warm = curvature(warm_start, layout)

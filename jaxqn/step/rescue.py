@@ -14,50 +14,69 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.linalg import dot, eps, tiny, where
+from jaxqn.linalg import dot, eps, finite, select, tiny, where
 from jaxqn.linalg.control import branch
+from jaxqn.methods.base import Method
 from jaxqn.searches.base import LineSearch
-from jaxqn.step.line import Line, Point
+from jaxqn.step.line import Line, Point, Probe, Stride
+from jaxqn.step.state import State
 from jaxqn.step.stopping import Watch
 
-PROBING, SCOUTING, RETURNING = -1, -2, -3
-MOST_TRIALS = 10
-GAIN = 100  # times the rounding of f, for a point to count as lower
+_PROBING, _SCOUTING, _RETURNING = -1, -2, -3
+_MOST_TRIALS = 10
+_GAIN = 100  # times the rounding of f, for a point to count as lower
 
 
 class Rescue(NamedTuple):
-    """What a pass meant for a rescue in progress."""
+    """What a pass meant for a rescue. Where none is `possible`, the flags are constants, and compile to nothing."""
 
+    possible: bool
     active: Array
     probed: Array
     found: Array
+    taken: Array
     lost: Array
 
+    @classmethod
+    def judged(
+        cls, possible: bool, state: State, there: Point, trial: Probe, searching: Array, unit: float
+    ) -> "Rescue":
+        """Take in a trial."""
+        if not possible:
+            return cls(False, *[jnp.array(False)] * 5)
+        phase, f = where(searching, state.watch.idle, 0), state.here.f
+        gained = jnp.isfinite(there.largest) & (there.f < f - _GAIN * unit * jnp.abs(f))
+        over = trial.verdict.accepted | trial.verdict.failed | (state.line.bracket.trials >= _MOST_TRIALS)
+        scouted, returned = (phase == _SCOUTING) & over, phase == _RETURNING
+        return cls(
+            True, phase < 0, phase == _PROBING, scouted & gained, returned & gained, (scouted | returned) & ~gained
+        )
 
-def judged(phase: Array, line: Line, accepted: Array, failed: Array, gained: Array) -> tuple[Rescue, Array]:
-    """Take in the search's verdict. Also tells whether the step is to be taken."""
-    scouting, returning = phase == SCOUTING, phase == RETURNING
-    over = accepted | failed | (line.bracket.trials >= MOST_TRIALS)
-    lost = scouting & over & ~gained | returning & ~gained
-    return Rescue(phase < 0, phase == PROBING, scouting & over & gained, lost), where(
-        phase < 0, returning & gained, accepted
-    )
+    def products(self, method: Method, state: State, stride: Stride, Bs: Array) -> tuple[Array, Array]:
+        """Return B·s and H·g. A rescue's step is not the model's, which has just been reset to recent_fall·I."""
+        if not self.possible:
+            return Bs, state.line.Hg
+        scale = state.watch.recent_fall
+        return select(self.active, (stride.s / scale, scale * method.seed(state.here.g)), (Bs, state.line.Hg))
 
+    def records(self, before: Watch, after: Watch) -> Watch:
+        """Leave out a rescue's trials, which are far from the point and say nothing of how the solve went."""
+        return select(self.active & ~self.taken, before, after._replace(idle=jnp.maximum(after.idle, 0)))
 
-def noted(watch: Watch, seen: Rescue, begins: Array, hopeless: Array) -> Watch:
-    """Move on to the next phase. `contradicted` keeps how the solve is to end if the rescue is lost."""
-    idle = where(begins, PROBING, where(seen.probed, SCOUTING, where(seen.found, RETURNING, watch.idle)))
-    return watch._replace(idle=idle, contradicted=watch.contradicted & (hopeless | ~begins))
+    def next_phase(self, watch: Watch, begins: Array, hopeless: Array) -> Watch:
+        """Move on. `contradicted` keeps how the solve is to end if the rescue is lost."""
+        idle = where(begins, _PROBING, where(self.probed, _SCOUTING, where(self.found, _RETURNING, watch.idle)))
+        return watch._replace(idle=idle, contradicted=watch.contradicted & (hopeless | ~begins))
 
+    def line(self, search: LineSearch, state: State, here: Point, y: Array) -> Line:
+        """Return the line of the probe or of the scouting if one is to begin, and else the state's."""
+        begins = (state.watch.idle == _PROBING) & state.running
 
-def direction(search: LineSearch, line: Line, here: Point, y: Array, begins: Array, probed: Array) -> Line:
-    """Return the line of the probe if a rescue `begins`, that of the scouting once it has `probed`, or else `line`."""
+        def redirected() -> Line:
+            g, reach = here.g, jnp.maximum(jnp.max(jnp.abs(here.x)), 1)
+            stiffness = where(g == 0, jnp.inf, jnp.abs(finite(y)) + 4 * eps(g) * jnp.abs(g) + tiny(g))
+            scaled = g * jnp.square(jnp.min(stiffness) / stiffness)
+            Hg = reach * where(begins, eps(g) ** 0.5 * jnp.sign(g), 0.1 * scaled / jnp.max(jnp.abs(scaled)))
+            return Line(Hg, dot(g, Hg), search.start(jnp.ones_like(reach), Hg), jnp.array(True))
 
-    def redirected() -> Line:
-        g, reach = here.g, jnp.maximum(jnp.max(jnp.abs(here.x)), 1)
-        stiffness = where(g == 0, jnp.inf, jnp.abs(y) + 4 * eps(g) * jnp.abs(g) + tiny(g))
-        scaled = g * jnp.square(jnp.min(stiffness) / stiffness)
-        Hg = reach * where(begins, eps(g) ** 0.5 * jnp.sign(g), 0.1 * scaled / jnp.max(jnp.abs(scaled)))
-        return Line(Hg, dot(g, Hg), search.start(jnp.ones_like(reach), Hg), jnp.array(True))
-
-    return branch(begins | probed, redirected, line)
+        return branch(begins | self.probed, redirected, state.line) if self.possible else state.line

@@ -102,7 +102,7 @@ def test_against_nnls_and_lasso():
 def test_against_liblinear_and_lbfgsb():
     penalties = np.logspace(-1, -2, 6)
     path = jaxqn.minimize_batch(
-        logistic, np.zeros((6, 8)), (A, np.sign(B)), in_axes=(0, None, None), l1=penalties[:, None], chain=6, gtol=1e-8
+        logistic, np.zeros(8), (A, np.sign(B)), in_axes=None, l1=penalties[:, None], chain=6, gtol=1e-8
     )
     for x, penalty in zip(path.x, penalties, strict=True):
         model = LogisticRegression(l1_ratio=1, C=1 / (30 * penalty), solver="liblinear", fit_intercept=False, tol=1e-9)
