@@ -19,16 +19,26 @@ from jaxqn.linalg.masks import select
 T = TypeVar("T")
 _UNROLLED = 10
 _on_cpu: contextvars.ContextVar[bool | None] = contextvars.ContextVar("on_cpu", default=None)
+_in_kernel = contextvars.ContextVar("in_kernel", default=False)
 
 
 @contextlib.contextmanager
-def targeting(cpu: bool) -> Iterator[None]:
-    """Say where the code that is being traced will run, so that only one form of it need be traced."""
-    token = _on_cpu.set(cpu)
+def _setting(variable: contextvars.ContextVar[Any], value: bool) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _on_cpu.reset(token)
+        variable.reset(token)
+
+
+def targeting(cpu: bool) -> Any:
+    """Say where the code that is being traced will run, so that only one form of it need be traced."""
+    return _setting(_on_cpu, cpu)
+
+
+def inside_kernel() -> Any:
+    """Say that the code that is being traced will be one CPU kernel, in which a branch costs next to nothing."""
+    return _setting(_in_kernel, True)
 
 
 def by_device(cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
@@ -46,6 +56,11 @@ def by_device(cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
 def branch(condition: Array, yes: Callable[[], T], no: T) -> T:
     """Return `yes()` if the condition holds, and else `no`."""
     return by_device(lambda: lax.cond(condition, yes, lambda: no), lambda: select(condition, yes(), no))
+
+
+def seldom(condition: Array, yes: Callable[[], T], no: T) -> T:
+    """Do as `branch` does, for work so small that skipping it pays only inside a kernel."""
+    return branch(condition, yes, no) if _in_kernel.get() else select(condition, yes(), no)
 
 
 def iterate(going: Callable[[T], Array], step: Callable[[T], T], start: T, most: int) -> T:

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._settings import Real, record
-from jaxqn.linalg import select, tiny, where
+from jaxqn.linalg import tiny, where
+from jaxqn.linalg.control import seldom
 
 Model = Any
 
@@ -91,7 +92,7 @@ class Method:
 
     def reset(self, model: Model, now: Array, like: Array, scale: Array) -> Model:
         """Return H = scale·I if `now`, and otherwise the model as it is."""
-        return select(now, self.init(like, scale), model)
+        return seldom(now, lambda: self.init(like, scale), model)
 
     def seed(self, v: Array) -> Array:
         """Return H·v for the model that `init` gives at scale 1."""

@@ -5,6 +5,7 @@ it runs a loop from its interpreter. A call that is marked as small becomes one 
 That function can call no library, so `compilation` turns off the one that XLA would bring in unasked.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +19,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Var
 
 from jaxqn.linalg.barriers import settled_number
+from jaxqn.linalg.control import inside_kernel
 from jaxqn.programs.jaxprs import entries, equations, product_sizes
 
 # The mark is no part of XLA's public interface, so it is used only on the versions that it has been tested on.
@@ -74,7 +76,8 @@ def as_kernel(function: Callable[..., Any], small: bool = False) -> Callable[...
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        with inside_kernel() if small or is_small(args) else contextlib.nullcontext():
+            closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         jaxpr, inputs = closed.jaxpr, [*closed.consts, *jax.tree.leaves(args)]
         read = {var for eqn in jaxpr.eqns for var in eqn.invars if isinstance(var, Var)}
         made = {var for eqn in jaxpr.eqns for var in eqn.outvars}

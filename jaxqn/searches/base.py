@@ -12,6 +12,7 @@ from jax import Array
 from jaxqn._settings import Real, record
 from jaxqn.linalg import eps, norm, select, where
 from jaxqn.linalg.barriers import settled
+from jaxqn.linalg.control import seldom
 
 MOST_TRIALS = 50
 
@@ -88,7 +89,7 @@ class Bracketing(LineSearch):
         return bracket._replace(step=jnp.minimum(step, longest), longest=longest)
 
     def judge(self, bracket: Bracket, trial: Trial, flat: Array, fresh: Array) -> tuple[Bracket, Verdict]:
-        finite, trials = jnp.isfinite(trial.rise), bracket.trials + 1
+        finite = jnp.isfinite(trial.rise)
         short, long = self.classify(trial, flat, fresh)
         long |= ~finite
         short &= ~long & (trial.step < bracket.longest)
@@ -97,7 +98,15 @@ class Bracketing(LineSearch):
         # The same slope and no change in value: x + t·d has run out of digits.
         repeated = flat & (bracket.high.step > 0) & _repeats(trial, bracket)
         short, long, accepted, better, repeated = settled((short, long, accepted, better, repeated))
-        low, high = select(short, trial, bracket.low), select(long, trial, bracket.high)
+        bracket = bracket._replace(trials=bracket.trials + 1)
+        ahead = seldom(~accepted, lambda: self._next(bracket, trial, short, long, better, repeated), bracket)
+        return ahead, Verdict(accepted, ~accepted & (bracket.last | ahead.last & (ahead.best_step == 0)))
+
+    def _next(
+        self, bracket: Bracket, trial: Trial, short: Array, long: Array, better: Array, repeated: Array
+    ) -> Bracket:
+        """Take in a trial that was not accepted, and choose the next."""
+        low, high, trials = select(short, trial, bracket.low), select(long, trial, bracket.high), bracket.trials
         best_step, best_rise = select(better, (trial.step, trial.rise), (bracket.best_step, bracket.best_rise))
 
         # From a non-finite trial, back off harder the longer that goes on.
@@ -109,11 +118,7 @@ class Bracketing(LineSearch):
         step = where(closed, inside, jnp.minimum(_extrapolate(bracket.low, trial, trials), bracket.longest))
 
         spent = (trials >= MOST_TRIALS) | closed & (width <= 4 * eps(width) * high.step) | repeated
-        failed = ~accepted & (bracket.last | spent & (best_step == 0))
-        bracket = Bracket(
-            where(spent, best_step, step), low, high, best_step, best_rise, bracket.longest, trials, spent
-        )
-        return bracket, Verdict(accepted, failed)
+        return Bracket(where(spent, best_step, step), low, high, best_step, best_rise, bracket.longest, trials, spent)
 
 
 def _repeats(trial: Trial, bracket: Bracket) -> Array:

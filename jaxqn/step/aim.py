@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxqn.linalg import dot, norm, tiny, where
 from jaxqn.linalg.barriers import settled
-from jaxqn.linalg.control import branch
+from jaxqn.linalg.control import branch, seldom
 from jaxqn.methods.base import Method, Model
 from jaxqn.searches.base import LineSearch
 from jaxqn.step.box import Region
@@ -36,17 +36,21 @@ def restart(
     """
     fall = dot(here.g, Hg)
     now = settled(turning & (cold | (failed | ~descends(fall) if guarded else False)))
-    seeded = method.seed(here.g)
-    measure = (
-        functools.partial(norm, here.g, here.largest) if seeded is here.g else lambda: jnp.sqrt(dot(here.g, seeded))
-    )
-    length = measure() if len(Hg) < _WORTH_A_BRANCH else branch(now, measure, here.largest)
-    unit = 1 / jnp.maximum(length, tiny(length)) if guarded else jnp.ones_like(length)
-    scale = unit if method.initial_scale is None else jnp.asarray(method.initial_scale)
-    if guarded:
-        scale = where(cold | (recent == 0), scale, recent / length / length)
-        scale = where(descends(scale * length * length), scale, where(descends(unit), unit, 1))
-    return Restart(now, scale, where(now, scale * length * length, fall))
+
+    def afresh() -> tuple[Array, Array]:
+        seeded = method.seed(here.g)
+        measure = (
+            functools.partial(norm, here.g, here.largest) if seeded is here.g else lambda: jnp.sqrt(dot(here.g, seeded))
+        )
+        length = measure() if len(Hg) < _WORTH_A_BRANCH else branch(now, measure, here.largest)
+        unit = 1 / jnp.maximum(length, tiny(length)) if guarded else jnp.ones_like(length)
+        scale = unit if method.initial_scale is None else jnp.asarray(method.initial_scale)
+        if guarded:
+            scale = where(cold | (recent == 0), scale, recent / length / length)
+            scale = where(descends(scale * length * length), scale, where(descends(unit), unit, 1))
+        return scale, scale * length * length
+
+    return Restart(now, *seldom(now, afresh, (jnp.ones_like(fall), fall)))
 
 
 def aim(
