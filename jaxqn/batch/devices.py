@@ -15,6 +15,7 @@ from jaxqn.batch.grid import Grid, whole_share
 from jaxqn.batch.plan import Plan
 from jaxqn.batch.queue import Queue
 from jaxqn.linalg.control import targeting
+from jaxqn.programs.unbatch import without_batches
 from jaxqn.step.space import gathered
 from jaxqn.step.state import Outcome, Problem
 
@@ -74,7 +75,8 @@ def solve(plan: Plan, mesh: Mesh, grid: Grid, problem: Problem, report: Callable
             plan.machine, local, local.size, plan.chain, pace, report and functools.partial(report, device=index)
         )
         real = jnp.clip(batch - block * index, 0, block)  # the padding is never solved
-        return queue.run(problem, whole_share(local, real, plan.chain))
+        run = functools.partial(queue.run, problem, whole_share(local, real, plan.chain))
+        return without_batches(run) if device.platform == "cpu" else run()  # CPU devices share one pool of threads
 
     specs, leaves = tuple(map(spec, grid.axes)), list(map(pad, leaves, grid.axes))
     if any(AxisType.Explicit in each.axis_types for each in (mesh, *(jax.typeof(v).sharding.mesh for v in leaves))):

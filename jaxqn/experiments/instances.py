@@ -1,6 +1,5 @@
 """A task's problems: their numbering, their making, and what tells them from another task's."""
 
-import collections
 import functools
 import hashlib
 import itertools
@@ -42,7 +41,7 @@ class Instances:
 
     def _score(self, shared: tuple[Any, ...], x: PyTree, args: tuple[Any, ...]) -> Any:
         score = self.task.score or (lambda *_: {})
-        return jax.lax.map(lambda one: collections.OrderedDict(score(one[0], *shared, *one[1])), (x, args))
+        return jax.lax.map(lambda one: dict(score(one[0], *shared, *one[1])), (x, args))
 
     def columns(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         """Return the grid values and the seed of some problems."""

@@ -9,6 +9,7 @@ from jax import Array
 from jaxqn import _settings as check
 from jaxqn._settings import Real
 from jaxqn.linalg import dot
+from jaxqn.solve.foreign import converted
 
 DECAYS = {"easy": 10.0, "medium": 20.0, "hard": 30.0}
 
@@ -67,6 +68,7 @@ _jitted_softplus = jax.jit(_softplus)
 
 def predict(A: Any, x: Array) -> Array:
     """Return A·x, for dense or sparse A."""
+    A = converted(A)
     return dot(A, x) if isinstance(A, jax.Array) or not hasattr(A, "todense") else A @ x
 
 
@@ -80,7 +82,7 @@ def logistic(x: Array, A: Any, b: Array, ridge: Real = 0.0, weights: Array | Non
 
     Args:
         x: The n coefficients.
-        A: The m×n data, dense or from `jax.experimental.sparse`.
+        A: The m×n data, dense or sparse, SciPy's or JAX's.
         b: The m labels, each 1 or -1.
         ridge: The penalty λ.
         weights: A weight for each sample, or None for equal ones.

@@ -59,3 +59,9 @@ def unbatched(closed: Any) -> Callable[..., list[Any]]:
         return read(jaxpr.outvars)
 
     return run
+
+
+def without_batches(function: Callable[[], Any]) -> Any:
+    """Return what a function of no arguments does, inside a trace, with no batched factorization."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    return jax.tree.unflatten(jax.tree.structure(shapes), unbatched(closed)())

@@ -46,6 +46,7 @@ def gradient_leaves(layout: Layout, gradient: PyTree) -> list[Any]:
             f"the gradient differs from x in its structure, at gradient{place}: "
             f"it is {jax.tree.structure(gradient)}, not {layout.skeleton.treedef}"
         ) from None
+    leaves = [np.asarray(v) if hasattr(v, "__array__") and not is_number(v) else v for v in leaves]  # such as PyTorch's
     for leaf, name, shape in zip(leaves, layout.names, layout.shapes, strict=True):
         if not is_number(leaf) or np.shape(leaf) != shape:
             found_shape = f"has shape {np.shape(leaf)}" if is_number(leaf) else f"is a {type(leaf).__name__}"

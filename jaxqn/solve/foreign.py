@@ -36,7 +36,8 @@ def _convert(node: Any) -> Any:
         entries = node.tocoo()
         data = entries.data if entries.dtype.kind in "fc" else entries.data.astype(float)
         indices: Any = np.column_stack(entries.coords).astype(np.int32, copy=False)
-        return BCOO((data, indices), shape=node.shape)
+        with jax.ensure_compile_time_eval():  # so that a trace knows the entries, and can pack them
+            return BCOO((data, indices), shape=node.shape)
     if not is_foreign(node):
         return node
     array = node.to_numpy()

@@ -86,6 +86,7 @@ def solve(fun, **options):
 
 solved = []
 solve(process, lanes=16)
+solve(process, lanes=7, devices=jax.devices())
 threads = [threading.Thread(target=solve, args=(several,)) for _ in range(2)]
 [thread.start() for thread in threads], [thread.join() for thread in threads]
 starts = np.random.default_rng(0).uniform(-2, 2, (256, 40))
@@ -95,7 +96,7 @@ print(sum(map(bool, solved)))
 
 
 def test_factorizations_do_not_deadlock():
-    assert run(FACTORIZATIONS) == "4\n"
+    assert run(FACTORIZATIONS, JAX_NUM_CPU_DEVICES="3") == "5\n"
 
 
 ENDLESS = """

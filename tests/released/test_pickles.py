@@ -39,10 +39,20 @@ def test_a_solve_goes_on(name, stored):
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_training_goes_on(name, stored):
+    # A factory's defaults may improve, so the same next step is asked of the method as it was pickled.
+    pickled = transformations(stored["methods"].get(name, FAMILIES[name]))
     for kind, opt in transformations(FAMILIES[name]).items():
         x, state = stored[name][kind]
         assert described(state) == described(jax.eval_shape(opt.init, x))
-        assert_close(training_step(opt)(x, state)[0], stored[name][f"{kind} next"], 1e-7)
+        assert_close(training_step(pickled[kind])(x, state)[0], stored[name][f"{kind} next"], 1e-7)
+
+
+@pytest.mark.parametrize("name", ["ms_bfgs", "ms_lbfgs"])
+def test_training_reaches_the_same_answer_under_a_new_default(name, stored):
+    step, carry = training_step(jaxqn.optimizer(name)), stored[name]["optimizer"]
+    for _ in range(20):
+        carry = step(*carry)
+    assert_close(carry[0], start(name) + 1, 1e-6)
 
 
 @pytest.mark.parametrize("name", ["auto", "auto-middle", "ms_lbfgs"])

@@ -69,3 +69,9 @@ def test_auto_weighs_the_objective_against_the_update(rows, n, hidden, kind):
     x0 = (np.zeros((n, hidden)), np.zeros(hidden)) if hidden else (np.zeros(n),)
     result = jax.eval_shape(lambda A: jaxqn.minimize(fun, x0, (A,)), jax.ShapeDtypeStruct((rows, n), float))
     assert type(result.hess_inv.method).__name__ == kind
+
+
+def test_our_objectives_take_a_scipy_matrix_anywhere():
+    A, b = map(np.asarray, regression())
+    slopes = [jax.grad(jaxqn.problems.logistic)(np.ones(4), M, b) for M in (A, scipy.sparse.csr_array(A))]
+    assert_close(*slopes)

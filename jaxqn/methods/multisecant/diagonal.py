@@ -26,10 +26,12 @@ class DiagonalMSLBFGS(MSLBFGS):
     """`ms_lbfgs` on a learned diagonal. `initial_scale` sets the first step alone."""
 
     def init(self, like: Array, scale: Array) -> ScaledModel:
-        return ScaledModel(*super().init(like, scale), jnp.ones_like(like))
+        ring, small = super().init(like, scale)
+        return ScaledModel(ring, small, jnp.ones_like(like))
 
     def reset(self, model: ScaledModel, now: Array, like: Array, scale: Array) -> ScaledModel:
-        return ScaledModel(*super().reset(model, now, like, scale), where(now, 1, model.D))
+        ring, small = super().reset(model, now, like, scale)
+        return ScaledModel(ring, small, where(now, 1, model.D))
 
     def _combine(self, model: ScaledModel, v: Array, Sv: Array, Yv: Array) -> Array:
         small, order = model.small, self._order(model)
