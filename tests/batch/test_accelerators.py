@@ -65,8 +65,8 @@ def host_reads(function, *args):
     text = jax.jit(function).trace(*args).lower(lowering_platforms=("cuda",)).as_text()
     conditions = re.findall(r"stablehlo\.while.*?cond \{(.*?)\} do", text, re.S)
     counted = r"\s*%\S+ = stablehlo.constant dense<\d+>.*\n\s*%\S+ = stablehlo.compare\s+LT.*\n\s*stablehlo.return.*\s*"
-    branches = [arms for arms in re.findall(r'"stablehlo\.(?:case|if)"\((%\S+)\)', text) if not arms.startswith("%c")]
-    return sum(not re.fullmatch(counted, condition) for condition in conditions) + len(branches)
+    second_arms = re.findall(r"(?m)^\s*\}, \{$", text)  # a choice by platform has one arm left
+    return sum(not re.fullmatch(counted, condition) for condition in conditions) + len(second_arms)
 
 
 @pytest.mark.parametrize("name", [*NO_LIBRARY, "box"])

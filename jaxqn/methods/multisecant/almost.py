@@ -95,11 +95,9 @@ class Recipe:
         inverses = leading_inverses(padded(A, pairs.used))[0]
         squares = jnp.diagonal(jnp.cumsum(jnp.cumsum(A * A, axis=0), axis=1))
         sound = pairs.used & (jnp.sqrt(squares) * jnp.linalg.norm(inverses, axis=(1, 2)) <= eps(A) ** -_CONDITION_POWER)
-        if self.forget and self.update in ("bfgs", "dfp"):
-            sound &= staleness.is_current(A, inverses, where(pairs.used, jnp.sqrt(jnp.abs(jnp.diagonal(A))), 1))
-        elif self.forget:
+        if self.forget:
             O = padded(dot(S, Y.T), pairs.used)
-            sound &= staleness.is_current(O, leading_inverses(O)[0], jnp.sqrt(jnp.abs(jnp.diagonal(O))))
+            sound &= staleness.is_current(O, inverses if self.update in ("bfgs", "dfp") else leading_inverses(O)[0])
         if self.min_angle is not None:
             sines = jnp.abs(jnp.diagonal(triangle(finite(S)))) * unit
             sound &= jnp.cumsum(sines < jnp.sin(self.min_angle), dtype=jnp.int32) == 0

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._settings import static
+from jaxqn.linalg import outer
 
 TOLERANCE = 3.0  # from 1 to 3 is best in a curved valley, and 3 costs least on convex problems
 
@@ -17,12 +18,12 @@ def setting(usual: bool) -> bool:
     return static({"usual": usual, "passing": True}, default=False)
 
 
-def is_current(O: Array, inverses: Array, lengths: Array | float = 1.0) -> Array:
+def is_current(O: Array, inverses: Array) -> Array:
     """Tell, for each leading block of O, whether it is nearly symmetric. `inverses` are those of the blocks.
 
-    The test is of pairs with sᵀy = ±1, so each is first divided by its length, √|sᵀy|.
+    The test is of pairs that are scaled to sᵀy = ±1.
     """
-    weights = jnp.broadcast_to(lengths, O.shape[:1])
-    weights = weights[:, None] * weights[None, :]
+    lengths = jnp.sqrt(jnp.abs(jnp.diagonal(O)))
+    weights = outer(lengths, lengths)
     skew = jnp.diagonal(jnp.cumsum(jnp.cumsum(jnp.square((O - O.T) / weights), axis=0), axis=1))
     return skew * jnp.sum(jnp.square(inverses * weights[None]), axis=(1, 2)) <= TOLERANCE**2
