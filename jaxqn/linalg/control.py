@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn.linalg.masks import select
+from jaxqn.linalg.products import IN_KERNEL
 
 T = TypeVar("T")
 _UNROLLED = 10
 _on_cpu: contextvars.ContextVar[bool | None] = contextvars.ContextVar("on_cpu", default=None)
-_in_kernel = contextvars.ContextVar("in_kernel", default=False)
 
 
 @contextlib.contextmanager
@@ -38,7 +38,7 @@ def targeting(cpu: bool) -> Any:
 
 def inside_kernel() -> Any:
     """Say that the code that is being traced will be one CPU kernel, in which a branch costs next to nothing."""
-    return _setting(_in_kernel, True)
+    return _setting(IN_KERNEL, True)
 
 
 def by_device(cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
@@ -60,7 +60,7 @@ def branch(condition: Array, yes: Callable[[], T], no: T) -> T:
 
 def seldom(condition: Array, yes: Callable[[], T], no: T) -> T:
     """Do as `branch` does, for work so small that skipping it pays only inside a kernel."""
-    return branch(condition, yes, no) if _in_kernel.get() else select(condition, yes(), no)
+    return branch(condition, yes, no) if IN_KERNEL.get() else select(condition, yes(), no)
 
 
 def iterate(going: Callable[[T], Array], step: Callable[[T], T], start: T, most: int) -> T:

@@ -1,13 +1,21 @@
 """Products at full precision, and the limits of a dtype."""
 
+import contextvars
+
 import jax.numpy as jnp
 from jax import Array, lax
+
+IN_KERNEL = contextvars.ContextVar("in_kernel", default=False)  # set by `control.inside_kernel`
+_SMALL_PRODUCT = 2**17
 
 
 def dot(first: Array, *rest: Array) -> Array:
     """Multiply from left to right. Accelerators would otherwise round float32 to 10 bits or fewer."""
     for factor in rest:
-        first = jnp.matmul(first, factor, precision=lax.Precision.HIGHEST)
+        if IN_KERNEL.get() and first.ndim == factor.ndim == 2 and first.size * factor.shape[1] <= _SMALL_PRODUCT:
+            first = jnp.sum(first[:, :, None] * factor[None], axis=1)  # a kernel can call no library for this
+        else:
+            first = jnp.matmul(first, factor, precision=lax.Precision.HIGHEST)
     return first
 
 
