@@ -59,7 +59,9 @@ def _duel(name: str, finalists: list[tuple[str, str]]) -> None:
     rivals, compiling = [], [0.0] * len(finalists)
     for i, finalist in enumerate(finalists):
         compiling[i] = seconds(lambda finalist=finalist: rivals.append(peers.prepare(workload, *finalist)))
-    rounds = [[seconds(run) for run in (lambda: ours(workload), *rivals)] for _ in range(REPEATS)]
+    rounds = []
+    while len(rounds) < REPEATS and sum(map(sum, rounds)) < 60:
+        rounds.append([seconds(run) for run in (lambda: ours(workload), *rivals)])
     mine, *theirs = map(statistics.median, zip(*rounds, strict=True))
     best, (result,) = theirs.index(min(theirs)), results
     figures = mine, theirs[best], first, compiling[best] + rounds[0][best + 1], float(result.nfev.mean()), memory

@@ -65,8 +65,17 @@ def host_reads(function, *args):
     text = jax.jit(function).trace(*args).lower(lowering_platforms=("cuda",)).as_text()
     conditions = re.findall(r"stablehlo\.while.*?cond \{(.*?)\} do", text, re.S)
     counted = r"\s*%\S+ = stablehlo.constant dense<\d+>.*\n\s*%\S+ = stablehlo.compare\s+LT.*\n\s*stablehlo.return.*\s*"
-    second_arms = re.findall(r"(?m)^\s*\}, \{$", text)  # a choice by platform has one arm left
-    return sum(not re.fullmatch(counted, condition) for condition in conditions) + len(second_arms)
+    # A choice by platform leaves a case on a constant, and a case with one arm.
+    branches = re.findall(r'(?m)^( *)\S+ = "stablehlo\.(?:case|if)"\(%(?!c)\S+\) \(\{\n(?:\1 .*\n)*\1\}, \{', text)
+    return sum(not re.fullmatch(counted, condition) for condition in conditions) + len(branches)
+
+
+def test_the_count_of_host_reads():
+    def program(x):
+        x = jax.lax.fori_loop(0, 3, lambda _, x: jax.lax.cond(x > 0, jnp.sin, jnp.cos, x), x)
+        return jax.lax.while_loop(lambda x: x < 9, jnp.exp, x)
+
+    assert host_reads(program, 0.0) == 2
 
 
 @pytest.mark.parametrize("name", [*NO_LIBRARY, "box"])
