@@ -15,11 +15,12 @@ from jax.typing import DTypeLike
 from jaxqn import _settings as check
 from jaxqn._settings import PyTree, Real, cast
 from jaxqn.interop.incoming import AddedTerm
+from jaxqn.interop.optax_search import like, run_search, survey, update_to
 from jaxqn.interop.optax_trees import donatable, flatten, learn, prepare, unflatten
 from jaxqn.linalg import dot, select, where
 from jaxqn.methods.base import Method, Model
 from jaxqn.methods.registry import check_method
-from jaxqn.searches.base import LineSearch, Verdict
+from jaxqn.searches.base import LineSearch
 from jaxqn.searches.fixed import FixedStep
 from jaxqn.searches.registry import check_search, resolve_search
 from jaxqn.solve.calling import check_value
@@ -27,7 +28,7 @@ from jaxqn.solve.layout import Layout
 from jaxqn.solve.limits import read_limits, require_definite
 from jaxqn.step.aim import aim, restart
 from jaxqn.step.box import Box, Region, region_of
-from jaxqn.step.line import ROUNDING_UNITS, Line, Point, Slopes, Stride, noise, probe
+from jaxqn.step.line import ROUNDING_UNITS, Line, Point, Stride, noise
 from jaxqn.step.stopping import NOISE_MARGIN
 
 _CALL = "opt.update(grads, state, params, value=value, grad=grads, value_fn=loss)"
@@ -45,17 +46,6 @@ class OptimizerState(NamedTuple):
     recent_fall: Array
     first_value: Array
     widened: Array  # a search has failed; see `line.noise`
-
-
-class _Search(NamedTuple):
-    line: Line
-    step: Array
-    there: Point
-    own: Point  # the same, without what the chain adds
-    excess: Array
-    noise: Array
-    verdict: Verdict
-    evaluations: Array
 
 
 def _gradient(layout: Layout, grad: PyTree, aimed: Array) -> Array:
@@ -90,55 +80,17 @@ def _evaluator(layout: Layout, value_fn: Callable[..., Any], extra: dict[str, An
     return evaluate
 
 
-def _like(model: Point, point: Point) -> Point:
-    return point._replace(f=point.f.astype(model.f.dtype))
-
-
-def _update_to(layout: Layout, region: Region, line: Line, start: Array, x: Array) -> Array:
-    """Return the update that takes the parameters, which are at `start`, to the trial point from x.
-
-    It is rounded before it is added, as `optax.apply_updates` will find it. In a box, a sum that
-    rounding would put outside is moved just inside, and the next update can reach the bound exactly.
-    """
-    if not isinstance(region, Box):
-        return layout.rounded(-line.bracket.step * line.Hg)
-    update = layout.rounded(region.trial_point(layout, line, x) - start)
-    reached = layout.rounded(start + update)
-    return layout.rounded(update + jnp.sign(region.clip(reached) - reached) * layout.eps * jnp.abs(update))
-
-
-def _survey(layout: Layout, region: Region, line: Line, here: Point, there: Point) -> tuple[Point, Stride, Slopes]:
-    if isinstance(region, Box):
-        return region.survey(layout, line, here, there, jnp.full_like(line.fall, layout.eps**0.5))
-    stride = Stride.between(here, there)
-    return there.checked(stride), stride, Slopes.along(line, there)
-
-
-def _search(
-    search: LineSearch,
-    layout: Layout,
-    region: Region,
-    evaluate: Callable[[Line], tuple[Point, Point]],
-    line: Line,
-    start: tuple[Point, Point],
-    error: Array,
-) -> _Search:
-    """Run one line search to its end. Points come in twos: with what the chain adds, and without."""
-    here = start[0]
-
-    def trial(carry: _Search) -> _Search:
-        there, own = (_like(here, point) for point in evaluate(carry.line))
-        there, _, slopes = _survey(layout, region, carry.line, here, there)
-        seen = probe(search, carry.line, here, there, slopes, error)
-        ahead, loudest = line._replace(bracket=seen.bracket), jnp.maximum(carry.noise, seen.noise)
-        return _Search(
-            ahead, carry.line.bracket.step, there, own, seen.excess, loudest, seen.verdict, carry.evaluations + 1
-        )
-
-    hopeless = ~jnp.isfinite(here.largest) | (~line.descends if search.guarded else False)
-    zero = jnp.zeros_like(line.fall)
-    first = _Search(line, zero, *start, zero, zero, Verdict(jnp.array(False), hopeless), jnp.zeros((), jnp.int32))
-    return lax.while_loop(lambda carry: ~(carry.verdict.accepted | carry.verdict.failed), trial, first)
+def _begin(
+    method: Method, search: LineSearch, region: Region, state: OptimizerState, here: Point, aimed: Array, guarded: bool
+) -> tuple[Model, Line, Point]:
+    """Begin a search along -H·aimed, or along the gradient after a failure. Also returns the point with that vector."""
+    cold, failed = state.recent_fall == 0, state.learning_rate == 0
+    steepest, aimed = region.downhill(here), region.downhill(here._replace(g=aimed)).g
+    Hg = region.feasible(here, method.apply(state.model, aimed))
+    reset = restart(method, steepest, Hg, guarded, cold, failed, jnp.isfinite(here.largest), state.recent_fall)
+    aiming = here._replace(g=where(reset.now & ~cold, here.g, aimed))
+    model, line = aim(method, search, region, state.model, aiming, Hg, reset)
+    return model, line._replace(fall=dot(steepest.g, line.Hg)), aiming
 
 
 def optimizer(
@@ -196,19 +148,8 @@ def optimizer(
         region(layout, chosen)
         count, zero = jnp.zeros((), jnp.int32), jnp.zeros((), layout.dtype)
         grad, model = unflatten(layout, jnp.zeros_like(x)), chosen.init(x, zero + 1)
-        return donatable(
-            OptimizerState(
-                count,
-                jnp.full((), jnp.inf, value_dtype or layout.dtype),
-                grad,
-                zero,
-                count,
-                model,
-                zero,
-                zero,
-                jnp.array(False),
-            )
-        )
+        value = jnp.full((), jnp.inf, value_dtype or layout.dtype)
+        return donatable(OptimizerState(count, value, grad, zero, count, model, zero, zero, jnp.array(False)))
 
     def update(
         updates: PyTree,
@@ -230,12 +171,12 @@ def optimizer(
 
         # Earlier links of a chain may have changed `updates`, so it cannot stand in for `grad`.
         given, within, start = value is not None and grad is not None, region(layout, chosen), x
-        aimed, cold = flatten(layout, updates), state.recent_fall == 0
+        aimed = flatten(layout, updates)
         own = Point.at(layout, x, jnp.asarray(value), _gradient(layout, grad, aimed)) if given else None
         if isinstance(within, Box):
             x = within.clip(x)
             outside, told = jnp.any(x != start), own
-            own = evaluate(x) if told is None else lax.cond(outside, lambda: _like(told, evaluate(x)), lambda: told)
+            own = evaluate(x) if told is None else lax.cond(outside, lambda: like(told, evaluate(x)), lambda: told)
             aimed = where(outside, own.g, aimed)
         own = evaluate(x) if own is None else own
         same = given and all(a is b for a, b in zip(*map(jax.tree.leaves, (updates, grad)), strict=False))
@@ -250,28 +191,23 @@ def optimizer(
             if isinstance(within, Box)
             else here.checked(Stride.between(here, here))
         )
-        guarded, failed = search.guarded or learning_rate is not None, state.learning_rate == 0
-        steepest, aimed = within.downhill(here), within.downhill(here._replace(g=aimed)).g
-        Hg, usable = within.feasible(here, chosen.apply(state.model, aimed)), jnp.isfinite(here.largest)
-        reset = restart(chosen, steepest, Hg, guarded, cold, failed, usable, state.recent_fall)
-        aiming = here._replace(g=where(reset.now & ~cold, here.g, aimed))
-        model, line = aim(chosen, search, within, state.model, aiming, Hg, reset)
-        line = line._replace(fall=dot(steepest.g, line.Hg))
+        guarded = search.guarded or learning_rate is not None
+        model, line, aiming = _begin(chosen, search, within, state, here, aimed, guarded)
 
         def at(line: Line) -> tuple[Point, Point]:
-            reached = layout.rounded(start + _update_to(layout, within, line, start, x))
+            reached = layout.rounded(start + update_to(layout, within, line, start, x))
             return both(evaluate(within.clip(reached) if isinstance(within, Box) else reached))
 
         size, unit = jnp.abs(here.f).astype(layout.dtype), ROUNDING_UNITS * layout.eps
         first_value = where((state.first_value == 0) & jnp.isfinite(size), size, state.first_value)
-        end = _search(search, layout, within, at, line, (here, own), noise(here, first_value, state.widened, unit))
+        end = run_search(search, layout, within, at, line, (here, own), noise(here, first_value, state.widened, unit))
         taken = end.verdict.accepted
         step = where(taken, end.step, 0)
         line = line._replace(Hg=where(taken, line.Hg, 0), bracket=line.bracket._replace(step=step))
-        stride = _survey(layout, within, line, here, end.there)[1]
-        pair = stride.pair(steepest, within.hessian_step(line, aiming, stride), end.excess, taken)
+        stride = survey(layout, within, line, here, end.there)[1]
+        pair = stride.pair(within.downhill(here), within.hessian_step(line, aiming, stride), end.excess, taken)
         there = select(taken, end.own, own)
-        return unflatten(layout, _update_to(layout, within, line, start, x)), OptimizerState(
+        return unflatten(layout, update_to(layout, within, line, start, x)), OptimizerState(
             optax.safe_increment(state.count),
             there.f.astype(state.value.dtype),
             unflatten(layout, there.g, gradient=True),

@@ -59,11 +59,9 @@ def pose(
     leaves, skeleton = split(x0)
     x_flags, data_flags = ([False] * len(leaves), []) if flags is None else (flags[: len(leaves)], flags[len(leaves) :])
     layout = Layout.of(skeleton, [one_of(leaf) if each else leaf for leaf, each in zip(leaves, x_flags, strict=True)])
-    shape = (
-        ()
-        if batch is None
-        else (size_of_limits(options.lower, options.upper, options.l1, layout) if size is None else size,)
-    )
+    if batch is not None and size is None:
+        size = size_of_limits(options.lower, options.upper, options.l1, layout)
+    shape = () if size is None else (size,)
 
     limits, limit_flags = read_limits(options.lower, options.upper, options.l1, layout, shape)
     warm = curvature(warm_start, layout)
