@@ -55,6 +55,7 @@ _PLAIN = {
     *("reduce_prod", "reduce_sum", "rem", "reshape", "rev", "round", "rsqrt", "scan", "select_n", "shift_left"),
     *("shift_right_arithmetic", "shift_right_logical", "sign", "sin", "sinh", "slice", "split", "sqrt", "square"),
     *("squeeze", "stack", "stop_gradient", "sub", "tan", "tanh", "tile", "transpose", "unstack", "while", "xor"),
+    *("atan", "digamma", "empty2", "lgamma"),
 }
 
 
