@@ -37,5 +37,5 @@ bench-h100:
 
 .venv/%: pyproject.toml
 	test -x .venv/bin/pip || $(PYTHON) -m venv .venv
-	.venv/bin/pip install -q --no-compile -e '.[$*]'
+	.venv/bin/pip install -q -e '.[$*]'
 	touch $@
