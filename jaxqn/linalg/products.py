@@ -1,22 +1,29 @@
 """Products at full precision, and the limits of a dtype."""
 
 import contextvars
+import functools
+import math
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 IN_KERNEL = contextvars.ContextVar("in_kernel", default=False)  # set by `control.inside_kernel`
-_SMALL_PRODUCT = 2**17
+_TINY_PRODUCT, _SMALL_PRODUCT = 2**10, 2**20  # multiply-adds
+
+
+def _product(a: Array, b: Array) -> Array:
+    work = a.size * b.shape[1] if IN_KERNEL.get() and a.ndim == b.ndim == 2 else math.inf
+    # A kernel can call no library for matrix by matrix, but has fast code of its own for vector by matrix.
+    if work <= _TINY_PRODUCT:
+        return jnp.sum(a[:, :, None] * b[None], axis=1)
+    if work <= _SMALL_PRODUCT:
+        return lax.map(lambda row: _product(row, b), a)
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def dot(first: Array, *rest: Array) -> Array:
     """Multiply from left to right. Accelerators would otherwise round float32 to 10 bits or fewer."""
-    for factor in rest:
-        if IN_KERNEL.get() and first.ndim == factor.ndim == 2 and first.size * factor.shape[1] <= _SMALL_PRODUCT:
-            first = jnp.sum(first[:, :, None] * factor[None], axis=1)  # a kernel can call no library for this
-        else:
-            first = jnp.matmul(first, factor, precision=lax.Precision.HIGHEST)
-    return first
+    return functools.reduce(_product, rest, first)
 
 
 def outer(a: Array, b: Array) -> Array:
