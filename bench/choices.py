@@ -26,15 +26,21 @@ SAMPLES = {"sensing": 128, "path": 100, "multistart": 1024}
 LANES = (("sensing", "auto", (4,)), ("path", "auto", (8, 32)), ("multistart", "auto", (32, 128)))
 
 
-def _compared(contenders: dict[str, Any], w: workloads.Workload) -> dict[str, tuple[float, float, float, float]]:
+def _compared(
+    contenders: dict[str, Any], w: workloads.Workload, repeats: int = REPEATS
+) -> dict[str, tuple[float, float, float, float]]:
     """Return each method's mean evaluations, ms a problem, share solved and compile time. They take turns."""
     runs = [functools.partial(ours, w, method=method) for method in contenders.values()]
     compiling = [seconds(functools.partial(run, maxiter=0)) for run in runs]
-    results = [run() for run in runs]
-    times = np.median([[seconds(run) for run in runs] for _ in range(REPEATS)], axis=0)
+    results = {}
+    rounds = [
+        [seconds(lambda run=run: results.update({run: run()}) or results[run]) for run in runs] for _ in range(repeats)
+    ]
     return {
         label: (np.mean(np.asarray(result.nfev)), 1e3 * taken / len(result.x), w.share_solved(result.x), compiled)
-        for label, result, taken, compiled in zip(contenders, results, times, compiling, strict=True)
+        for label, result, taken, compiled in zip(
+            contenders, results.values(), np.median(rounds, axis=0), compiling, strict=True
+        )
     }
 
 
@@ -59,11 +65,11 @@ def costly() -> None:
     leaders = [
         label for label in CONTENDERS if label == "auto" or "biggs" in label or label == "ms_lbfgs(diagonal=True)"
     ]
-    table("`costly`", "method", "evaluations", "ms a problem", "solved", "s to compile")
-    for label, figures in _compared(
-        {label: CONTENDERS[label] for label in leaders}, workloads.costly(count=32)
-    ).items():
-        row(label, *figures)
+    table("`costly`", "features", "method", "evaluations", "ms a problem", "solved", "s to compile")
+    for features in ("independent", "correlated"):
+        w = workloads.costly(correlated=features == "correlated")
+        for label, figures in _compared({label: CONTENDERS[label] for label in leaders}, w, repeats=1).items():
+            row(features, label, *figures)
 
 
 def lanes() -> None:

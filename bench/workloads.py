@@ -127,9 +127,14 @@ def text(seed: int = 0, m: int = 20_000, n: int = 47_000) -> Workload:
     return Workload(logistic, jnp.zeros(n), args, (None, None, None, 0, 0), chain=20)
 
 
-def costly(seed: int = 0, count: int = 64) -> Workload:
-    """Ridge logistic regressions that share 60,000×100 sensing data, so that evaluations are all the cost."""
+def costly(seed: int = 0, count: int = 32, correlated: bool = False) -> Workload:
+    """Ridge logistic regressions that share 60,000×100 sensing data, so that evaluations are all the cost.
+
+    The features differ in scale. If they are `correlated`, they are rotated at random too.
+    """
     A, b = problems.sensing(jax.random.key(seed), 60_000, 100, decay=10.0, signal=0.02)
+    if correlated:
+        A = A @ jax.random.orthogonal(jax.random.key(seed + 1), 100)
     return Workload(logistic, jnp.zeros(100), (A, b, jnp.logspace(-5, -1, count)), (None, None, None, 0))
 
 

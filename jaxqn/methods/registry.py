@@ -58,9 +58,9 @@ METHODS: Mapping[str, Method] = MappingProxyType(
 DENSE_UP_TO = 256
 LONG_MEMORY_UP_TO = 100_000
 _CHEAP_UP_TO = 64  # variables for which a dense update costs no more than a limited one
-_SHARE = 25  # past that, an evaluation must cost this many times n² to hide it
-_NETWORK_UP_TO = 4096
-_COSTLY, _LONG_JOB = 10**7, 5 * 10**8  # enough to hide a multisecant update, and to repay its compilation
+_HIDDEN_UP_TO, _NETWORK_UP_TO = 1024, 4096
+_SHARE, _MULTISECANT_SHARE = 25, 150  # an evaluation that costs this many times n² hides a dense update
+_COSTLY, _LONG_JOB = 10**7, 5 * 10**8  # enough to hide a window's small algebra, and to repay its compilation
 LARGEST_MATRIX = 4 * 2**30  # bytes
 
 
@@ -78,10 +78,11 @@ def _auto(n: int, work: Work | None, dense: bool, bounded: bool) -> Method:
         dense |= n <= DENSE_UP_TO and not bounded
     elif work.layered and DENSE_UP_TO < n <= _NETWORK_UP_TO and n * n <= work.cost:
         return bfgs(scaling="limited")
-    elif not bounded:
-        if not work.layered and n <= DENSE_UP_TO and work.cost >= _COSTLY and work.cost * work.problems >= _LONG_JOB:
+    elif not bounded and n <= _HIDDEN_UP_TO:
+        costly = work.cost >= max(_COSTLY, _MULTISECANT_SHARE * n * n) and work.cost * work.problems >= _LONG_JOB
+        if costly and not work.layered:
             return ms_bfgs(scaling="limited")
-        dense |= n <= _CHEAP_UP_TO or n <= DENSE_UP_TO and (work.layered or _SHARE * n * n <= work.cost)
+        dense |= n <= _CHEAP_UP_TO or _SHARE * n * n <= work.cost or work.layered and n <= DENSE_UP_TO
     if dense:
         return bfgs(scaling="mild", secant="biggs")
     return lbfgs(20 if n <= LONG_MEMORY_UP_TO else 10, secant="biggs", diagonal=True)
