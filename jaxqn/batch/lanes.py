@@ -55,10 +55,8 @@ def pace(
     """Lay out a queue of at least `jobs` runs. Only a program that we compile ourselves can be `fused`."""
     machine, one = plan.machine, grid.example(problem)
     state, shared = jax.eval_shape(machine.blank, one), _bytes(grid.shared(problem))
-    own, lanes = (
-        _bytes(one) - shared,
-        plan.lanes or (1 if machine.objective.foreign else None),
-    )  # a callback may not map
+    own = _bytes(one) - shared
+    lanes = plan.lanes or (1 if machine.objective.foreign else None)  # a callback may not map
     objective = jax.make_jaxpr(machine.objective.evaluate)(state.here.x, one.data).jaxpr
     if not on_cpu:
         lane = 2 * (own + _bytes(state)) + jaxprs.intermediate_bytes(objective)  # a loop holds its state twice

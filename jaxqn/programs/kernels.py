@@ -30,33 +30,17 @@ _LARGEST_ARRAY = 2**17  # entries; past this, XLA's own kernels gain from thread
 # Multiply-adds of matrix by matrix. Past this a library is faster, and 0.12 always calls one.
 _LARGEST_PRODUCT = 2**15 if _VERSION == "0.10" else 0
 _PLAIN = {
-    *("abs", "add", "add_any", "and", "argmax", "argmin", "atan2", "bitcast_convert_type", "broadcast_in_dim", "ceil"),
-    *("clamp", "concatenate", "cond", "convert_element_type", "copy", "cos", "cosh", "cumlogsumexp", "cummax"),
-    *("cumprod", "cumsum", "custom_jvp_call", "custom_vjp_call", "div", "dot_general", "dynamic_slice"),
-    *("dynamic_update_slice", "eq", "erf", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt", "integer_pow"),
-    *(
-        "iota",
-        "is_finite",
-        "jit",
-        "le",
-        "log",
-        "log1p",
-        "log2",
-        "logistic",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-    ),
-    *("or", "pad", "platform_index", "pow", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_precision"),
-    *("reduce_prod", "reduce_sum", "rem", "reshape", "rev", "round", "rsqrt", "scan", "select_n", "shift_left"),
-    *("shift_right_arithmetic", "shift_right_logical", "sign", "sin", "sinh", "slice", "split", "sqrt", "square"),
-    *("squeeze", "stack", "stop_gradient", "sub", "tan", "tanh", "tile", "transpose", "unstack", "while", "xor"),
-    *("atan", "digamma", "empty2", "lgamma"),
-}
+    "abs", "add", "add_any", "and", "argmax", "argmin", "atan", "atan2", "bitcast_convert_type", "broadcast_in_dim",
+    "ceil", "clamp", "concatenate", "cond", "convert_element_type", "copy", "cos", "cosh", "cumlogsumexp", "cummax",
+    "cumprod", "cumsum", "custom_jvp_call", "custom_vjp_call", "digamma", "div", "dot_general", "dynamic_slice",
+    "dynamic_update_slice", "empty2", "eq", "erf", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt",
+    "integer_pow", "iota", "is_finite", "jit", "le", "lgamma", "log", "log1p", "log2", "logistic", "lt", "max", "min",
+    "mul", "ne", "neg", "not", "or", "pad", "platform_index", "pow", "reduce_and", "reduce_max", "reduce_min",
+    "reduce_or", "reduce_precision", "reduce_prod", "reduce_sum", "rem", "reshape", "rev", "round", "rsqrt", "scan",
+    "select_n", "shift_left", "shift_right_arithmetic", "shift_right_logical", "sign", "sin", "sinh", "slice",
+    "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tan", "tanh", "tile", "transpose",
+    "unstack", "while", "xor",
+}  # fmt: skip
 
 
 def _suits(eqn: Any) -> bool:

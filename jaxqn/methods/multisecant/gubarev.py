@@ -7,10 +7,7 @@ from jax import Array
 
 from jaxqn import _settings as check
 from jaxqn._settings import Real, record, static
-from jaxqn.linalg import (
-    dot,
-    push,
-)
+from jaxqn.linalg import dot, push
 from jaxqn.methods.base import Method, Pair
 from jaxqn.methods.dense import INVERSE, SCALINGS, DenseMethod, DenseModel, congruence, scaling_factor
 from jaxqn.methods.multisecant.compact import MSLBFGS
