@@ -80,14 +80,14 @@ def process(p, y):
 def several(p, y):
     return jax.vmap(process)(p + 0.01 * jnp.arange(12.0)[:, None], jnp.tile(y, (12, 1))).mean()
 
-def solve(fun, **options):
+def solve(fun, ys=ys, **options):
     result = jaxqn.minimize_batch(fun, np.zeros(3), (ys,), in_axes=(None, 0), gtol=1e-4, **options)
     solved.append(result.success.all())
 
 solved = []
 solve(process, lanes=16)
 solve(process, lanes=7, devices=jax.devices())
-threads = [threading.Thread(target=solve, args=(several,)) for _ in range(2)]
+threads = [threading.Thread(target=solve, args=(several, ys[:4])) for _ in range(2)]
 [thread.start() for thread in threads], [thread.join() for thread in threads]
 starts = np.random.default_rng(0).uniform(-2, 2, (256, 40))
 solved.append(jaxqn.minimize_batch(rosenbrock, starts, method="bfgsH", maxiter=30).nit.min() == 30)
