@@ -99,15 +99,24 @@ def _second_run() -> None:
 def _scipy_step() -> None:
     import scipy.optimize
 
-    d = np.logspace(0, 5, 100)
+    d, spent = np.logspace(0, 5, 100), [0.0]
+
+    def fun(x: np.ndarray) -> tuple[float, np.ndarray]:
+        began = time.perf_counter()
+        out = d @ x**4 / 4, d * x**3
+        spent[0] += time.perf_counter() - began
+        return out
+
+    def added(method: Any, bounds: Any) -> float:
+        spent[0], began = 0.0, time.perf_counter()
+        options = {"jac": True, "bounds": bounds, "method": method, "tol": 0, "options": {"maxiter": 1000}}
+        evaluations = scipy.optimize.minimize(fun, np.ones(100), **options).nfev
+        return 1e3 * (time.perf_counter() - began - spent[0]) / evaluations
+
     for label, bounds in (("no bounds", None), ("bounds", [(-5, 5)] * 100)):
-        options = {"jac": True, "bounds": bounds, "method": jaxqn.scipy_method, "tol": 0, "options": {"maxiter": 1000}}
-        run = functools.partial(scipy.optimize.minimize, lambda x: (d @ x**4 / 4, d * x**3), np.ones(100), **options)
-        target(
-            f"scipy_method at n = 100 with {label}, ms a step",
-            1e3 * race(lambda run=run: run().x)[0] / run().nfev,
-            most=0.3,
-        )
+        rounds = [[added(method, bounds) for method in (jaxqn.scipy_method, "L-BFGS-B")] for _ in range(1 + REPEATS)]
+        mine, theirs = np.median(rounds[1:], axis=0)
+        target(f"ms that scipy_method adds to a step at n = 100, {label} (L-BFGS-B: {theirs:.2g})", mine, most=0.3)
 
 
 def main() -> None:

@@ -20,7 +20,7 @@ from jax import Array
 from tqdm import tqdm
 
 from jaxqn._settings import jax_setting
-from jaxqn.batch import lanes, padding
+from jaxqn.batch import blas, lanes, padding
 from jaxqn.batch.cores import cores, together
 from jaxqn.batch.grid import Grid, Share, deal
 from jaxqn.batch.plan import Plan
@@ -85,6 +85,7 @@ class _Compiled(NamedTuple):
     run: Callable[..., Any]
     carry: Any  # its shapes
     first: int  # the budget of the first slice
+    libraries: Any = None  # whose threads would compete with the queues
 
     def slices(self, place: Place, *args: Any, most: int = 2**30) -> Iterator[Any]:
         """Run slice after slice, without end. The caller must wait for each result, so that the slice is timed."""
@@ -166,7 +167,8 @@ def _compile_queue(
     first = queue(place.on_cpu)
     carry = jax.eval_shape(first.empty, problem)
     run = compiled(make, (carry, problem, share, place.put(np.int32(0))), place.on_cpu)
-    return _Compiled(run, carry, _first_budget(plan, carry.states, first.pace.lanes))
+    libraries = blas.libraries_of(run) if queues > 1 else None
+    return _Compiled(run, carry, _first_budget(plan, carry.states, first.pace.lanes), libraries)
 
 
 def _pad(place: Place, grid: Grid, problem: Problem) -> tuple[Grid, Problem, int]:
@@ -203,7 +205,7 @@ def solve_many(plan: Plan, place: Place, grid: Grid, problem: Problem) -> Outcom
         return carry.outcomes
 
     wide = jax_setting("jax_enable_x64")
-    with tqdm(total=size, unit="problem", disable=not plan.progress) as bar:
+    with tqdm(total=size, unit="problem", disable=not plan.progress) as bar, blas.single_threaded(program.libraries):
         parts = together([functools.partial(work, *pair) for pair in zip(shares, hands, strict=True)])
 
     def merge(*parts: Array) -> Any:

@@ -12,6 +12,7 @@ from jaxqn.programs import jaxprs, kernels
 from jaxqn.step.state import Problem
 
 _CACHE = 2**20  # bytes that the lanes of one CPU core should stay within
+_LARGE_MATRIX = 32  # rows
 
 # A data-centre GPU, roughly. The lanes follow the square root of these, so they need not be close.
 _LAUNCHES = 1e-4  # seconds a pass
@@ -67,7 +68,9 @@ def pace(
     whole = fused and kernels.suits(objective) and kernels.is_small(state)
     if lanes is None:
         # Lanes share the cost of launching kernels, and of reading shared data. One small kernel has neither.
-        lanes = 1 if whole else cpu_lanes(own, shared, _bytes(state), one.settings.method.intricate and not fused)
+        # A large factorization hides the first, and is done one lane at a time anyway.
+        alone = whole or shared <= _CACHE and jaxprs.largest_factorization(objective) >= _LARGE_MATRIX
+        lanes = 1 if alone else cpu_lanes(own, shared, _bytes(state), one.settings.method.intricate and not fused)
         lanes = -(-jobs // -(-jobs // lanes)) if plan.chain > 1 else lanes  # runs are few and long: fill every wave
     lanes = min(lanes, jobs)
     return Pace(lanes, kernel="all" if whole and lanes == 1 else "solver" if fused else None)

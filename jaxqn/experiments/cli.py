@@ -50,7 +50,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _list_methods() -> None:
-    print(f"{'auto':20}Chosen by the number of variables")
+    print(f"{'auto':20}Chosen by the number of variables and the cost of an evaluation")
     for name in jaxqn.METHODS:
         print(f"{name:20}{describe(name)}")
     print(f"\nIn Python, these take settings: {', '.join(FACTORIES)}.")

@@ -48,6 +48,12 @@ def entries(var: Any) -> int:
     return math.prod(getattr(var.aval, "shape", ()))
 
 
+def largest_factorization(jaxpr: Any) -> int:
+    """Return the shorter side of the largest matrix that a program factors, or 0."""
+    matrices = (eqn.invars[0].aval for eqn in equations(jaxpr) if eqn.primitive.name in FACTORIZATIONS)
+    return max((min(matrix.shape[-2:]) for matrix in matrices), default=0)
+
+
 def product_sizes(eqn: Any) -> tuple[int, int, int, int]:
     """Return the batch size, rows, summed length and columns of a `dot_general`."""
     (summed, _), (batched, _) = eqn.params["dimension_numbers"]

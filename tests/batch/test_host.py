@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 
 import jaxqn
-from jaxqn.batch import cores, host, padding
+from jaxqn.batch import blas, cores, host, padding
 from tests.helpers import ROOT, bowl, rosenbrock
 
 pytestmark = pytest.mark.core
@@ -87,7 +88,7 @@ def solve(fun, ys=ys, **options):
 solved = []
 solve(process, lanes=16)
 solve(process, lanes=7, devices=jax.devices())
-threads = [threading.Thread(target=solve, args=(several, ys[:4])) for _ in range(2)]
+threads = [threading.Thread(target=solve, args=(several, ys[:4]), kwargs={"lanes": 2}) for _ in range(2)]
 [thread.start() for thread in threads], [thread.join() for thread in threads]
 starts = np.random.default_rng(0).uniform(-2, 2, (256, 40))
 solved.append(jaxqn.minimize_batch(rosenbrock, starts, method="bfgsH", maxiter=30).nit.min() == 30)
@@ -97,6 +98,29 @@ print(sum(map(bool, solved)))
 
 def test_factorizations_do_not_deadlock():
     assert run(FACTORIZATIONS, JAX_NUM_CPU_DEVICES="3") == "5\n"
+
+
+def test_lapack_gets_one_thread_while_queues_run_and_then_its_own_again(monkeypatch):
+    def threads():
+        return {library["num_threads"] for library in threadpoolctl.threadpool_info() if library["user_api"] == "blas"}
+
+    def fun(x):
+        return jnp.sum(jnp.linalg.cholesky(jnp.diag(1 + x**2)))
+
+    import scipy.linalg  # noqa: F401 (it loads the LAPACK that JAX calls)
+
+    seen, together = [], host.together
+    monkeypatch.setenv("JAXQN_CORES", "2")
+    monkeypatch.setattr(host, "together", lambda jobs: seen.append(threads()) or together(jobs))
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = threads()
+        assert jaxqn.minimize_batch(fun, np.ones((4, 32))).success.all()
+        assert threads() == before and seen[0] <= {1}
+        first, second = (blas.single_threaded(threadpoolctl.ThreadpoolController()) for _ in range(2))
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        assert threads() <= {1}
+        second.__exit__(None, None, None)
+        assert threads() == before
 
 
 ENDLESS = """
