@@ -48,9 +48,8 @@ class Rescue(NamedTuple):
         gained = jnp.isfinite(there.largest) & (there.f < f - _GAIN * unit * jnp.abs(f))
         over = trial.verdict.accepted | trial.verdict.failed | (state.line.bracket.trials >= _MOST_TRIALS)
         scouted, returned = (phase == _SCOUTING) & over, phase == _RETURNING
-        return cls(
-            True, phase < 0, phase == _PROBING, scouted & gained, returned & gained, (scouted | returned) & ~gained
-        )
+        endings = scouted & gained, returned & gained, (scouted | returned) & ~gained
+        return cls(True, phase < 0, phase == _PROBING, *endings)
 
     def products(self, method: Method, state: State, stride: Stride, Bs: Array) -> tuple[Array, Array]:
         """Return B·s and H·g. A rescue's step is not the model's, which has just been reset to recent_fall·I."""
@@ -68,15 +67,24 @@ class Rescue(NamedTuple):
         idle = where(begins, _PROBING, where(self.probed, _SCOUTING, where(self.found, _RETURNING, watch.idle)))
         return watch._replace(idle=idle, contradicted=watch.contradicted & (hopeless | ~begins))
 
-    def line(self, search: LineSearch, state: State, here: Point, y: Array) -> Line:
-        """Return the line of the probe or of the scouting if one is to begin, and else the state's."""
-        begins = (state.watch.idle == _PROBING) & state.running
+    @staticmethod
+    def probes(state: State) -> Array:
+        """Tell whether the next trial is to be the probe."""
+        return (state.watch.idle == _PROBING) & state.running
 
-        def redirected() -> Line:
+    def line(self, search: LineSearch, state: State, here: Point, y: Array, begins: Array) -> Line:
+        """Return the line of the probe if that `begins`, or of the scouting if it is over, and else the state's."""
+        if not self.possible:
+            return state.line
+
+        def redirected() -> tuple[Array, Array]:
             g, reach = here.g, jnp.maximum(jnp.max(jnp.abs(here.x)), 1)
             stiffness = where(g == 0, jnp.inf, jnp.abs(finite(y)) + 4 * eps(g) * jnp.abs(g) + tiny(g))
             scaled = g * jnp.square(jnp.min(stiffness) / stiffness)
             Hg = reach * where(begins, eps(g) ** 0.5 * jnp.sign(g), 0.1 * scaled / jnp.max(jnp.abs(scaled)))
-            return Line(Hg, dot(g, Hg), search.start(jnp.ones_like(reach), Hg), jnp.array(True))
+            return Hg, dot(g, Hg)
 
-        return branch(begins | self.probed, redirected, state.line) if self.possible else state.line
+        # Each operand of a branch is a kernel to compile, so the scalars stay outside it.
+        now, line = begins | self.probed, state.line
+        Hg, fall = branch(now, redirected, (line.Hg, line.fall))
+        return Line(Hg, fall, select(now, search.start(jnp.ones_like(fall), Hg), line.bracket), now | line.fresh)

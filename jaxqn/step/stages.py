@@ -71,7 +71,8 @@ class Stages(NamedTuple):
         accepted = searching & where(rescue.active, rescue.taken, trial.verdict.accepted | final)
         failed = searching & trial.verdict.failed & ~accepted & ~rescue.active
         moved = accepted | state.running & starting
-        searching, accepted, failed, moved = settled((searching, accepted, failed, moved))
+        (searching, accepted, failed, moved), flags = settled(((searching, accepted, failed, moved), rescue[1:]))
+        rescue = Rescue(True, *flags) if rescue.possible else rescue
 
         downhill = self.region.downhill(here)
         Bs, Hg = rescue.products(method, state, stride, self.region.hessian_step(line, downhill, stride))
@@ -113,6 +114,7 @@ class Stages(NamedTuple):
         hopeless = seen.failed & old.line.fresh & (old.watch.widened | (new.nit == 0))
         stuck = hopeless | new.watch.stalled(new.nit)
         begins = seen.rescue.possible & old.running & stuck & ~new.watch.sinking(new.here)
+        hopeless, stuck, begins = settled((hopeless, stuck, begins))
         watch = seen.rescue.next_phase(new.watch, begins, hopeless)
         return watch, watch.dead_ends(new.here, *(end & ~begins | seen.rescue.lost for end in (hopeless, stuck)))
 
@@ -126,14 +128,10 @@ class Stages(NamedTuple):
     def turn(self, state: State, seen: Judged, Hg: Array) -> State:
         """Begin the next search if this one is over, and else go on with it."""
         (method, search, *_), sequel = self.problem.settings, self.problem.sequel
-        here, line, watch, found = (
-            self.region.downhill(state.here),
-            state.line,
-            state.watch,
-            seen.rescue.found & state.running,
-        )
+        here, line, watch = self.region.downhill(state.here), state.line, state.watch
         cold = seen.starting & (self.problem.model is None) & (True if sequel is None else ~sequel.keeps_model)
         turning = (seen.moved | seen.failed) & (state.running | cold) & (watch.idle >= 0)
+        turning, found, probes = settled((turning, seen.rescue.found & state.running, Rescue.probes(state)))
         reset = restart(method, here, Hg, search.guarded, cold, seen.failed | found, turning | found, watch.recent_fall)
         if method.initial_scale is None:  # a solve that ends at its start has no step to size the model by
             reset = reset._replace(scale=where(state.running, reset.scale, 1))
@@ -141,4 +139,4 @@ class Stages(NamedTuple):
         bracket = select(seen.searching & ~found, seen.trial.bracket, line.bracket)
         watch = watch.turned(turning)._replace(recent_fall=where(found, reset.scale, watch.recent_fall))
         state = state._replace(line=select(turning, ahead, line._replace(bracket=bracket)), model=model, watch=watch)
-        return state._replace(line=seen.rescue.line(search, state, here, seen.y))
+        return state._replace(line=seen.rescue.line(search, state, here, seen.y, probes))
