@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 
 import jaxqn
 from bench import peers
-from bench.common import OUT, REPEATS, row, save, seconds, table, target
+from bench.common import OUT, REPEATS, row, save, seconds, table, target, timed
 from bench.workloads import CHAINED, GTOL, MAXITER, WORKLOADS, Workload
 
 TARGETS = {"sensing": 2, "path": 6, "multistart": 4, "chained": 6, "lasso": 3, "text": 1.5}
@@ -41,12 +41,12 @@ def _survey(name: str, first: int, best: float) -> None:
     """Time the candidates from `first` on. A run that is past its limit ends this process."""
     workload = ALL[name]()
     for peer, arrangement in peers.candidates(name)[first:]:
-        run, limit, x = peers.prepare(workload, peer, arrangement), _limit(best), []
+        run, limit = peers.prepare(workload, peer, arrangement), _limit(best)
         watchdog = threading.Timer(limit, os._exit, (0,))
         watchdog.start()
-        taken = seconds(lambda run=run, x=x: x.append(run()) or x)
+        taken, x = timed(run)
         watchdog.cancel()
-        solved = workload.share_solved(x[0])
+        solved = workload.share_solved(x)
         best = min(best, taken) if solved >= ENOUGH else best
         print("RESULT", json.dumps([taken, solved]), flush=True)
 

@@ -8,7 +8,7 @@ import numpy as np
 import jaxqn
 from bench import workloads
 from bench.batches import ours
-from bench.common import REPEATS, race, row, seconds, table, target
+from bench.common import REPEATS, race, row, seconds, table, target, timed
 from bench.workloads import WORKLOADS
 
 CONTENDERS = {
@@ -32,16 +32,13 @@ def _compared(
     """Return each method's mean evaluations, ms a problem, share solved and compile time. They take turns."""
     runs = [functools.partial(ours, w, method=method) for method in contenders.values()]
     compiling = [seconds(functools.partial(run, maxiter=0)) for run in runs]
-    results = {}
-    rounds = [
-        [seconds(lambda run=run: results.update({run: run()}) or results[run]) for run in runs] for _ in range(repeats)
-    ]
-    return {
-        label: (np.mean(np.asarray(result.nfev)), 1e3 * taken / len(result.x), w.share_solved(result.x), compiled)
-        for label, result, taken, compiled in zip(
-            contenders, results.values(), np.median(rounds, axis=0), compiling, strict=True
-        )
-    }
+    rounds = [[timed(run) for run in runs] for _ in range(repeats)]
+    found = {}
+    for label, compiled, turns in zip(contenders, compiling, zip(*rounds, strict=True), strict=True):
+        times, (result, *_) = zip(*turns, strict=True)
+        each = 1e3 * np.median(times) / len(result.x)
+        found[label] = np.mean(np.asarray(result.nfev)), each, w.share_solved(result.x), compiled
+    return found
 
 
 def methods() -> None:

@@ -26,10 +26,15 @@ def setup() -> None:
     )
 
 
-def seconds(run: Callable[[], Any]) -> float:
+def timed(run: Callable[[], Any]) -> tuple[float, Any]:
+    """Return the seconds that a run takes, and its result."""
     began = time.perf_counter()
-    jax.block_until_ready(run())
-    return time.perf_counter() - began
+    result = jax.block_until_ready(run())
+    return time.perf_counter() - began, result
+
+
+def seconds(run: Callable[[], Any]) -> float:
+    return timed(run)[0]
 
 
 def race(*runs: Callable[[], Any], repeats: int = REPEATS) -> list[float]:

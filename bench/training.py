@@ -1,5 +1,6 @@
 """Loss against evaluations and time in optax training loops: `python -m bench training`."""
 
+import functools
 import itertools
 from typing import Any
 
@@ -11,7 +12,7 @@ from matplotlib.figure import Figure
 from sklearn.datasets import load_digits
 
 import jaxqn
-from bench.common import row, save, seconds, table, target
+from bench.common import row, save, table, target, timed
 from jaxqn import problems
 
 STEPS = 1000
@@ -88,10 +89,8 @@ def _train(opt: Any, loss: Any, params: Any, steps: int, stochastic: bool) -> tu
     )
     ten = jax.jit(lambda carry, keys: jax.lax.scan(step, carry, keys)).lower(carry, keys[0]).compile()
     for some in keys:
-        out = []
-        taken = seconds(lambda carry=carry, some=some, out=out: out.extend(ten(carry, some)) or out)
-        carry = out[0]
-        records.append((float(full(carry[0])), int(out[1].sum()), taken))
+        taken, (carry, counts) = timed(functools.partial(ten, carry, some))
+        records.append((float(full(carry[0])), int(counts.sum()), taken))
     losses, evaluations, times = np.array(records).T
     return losses, int(reuses) + np.cumsum(evaluations), np.cumsum(times)
 
