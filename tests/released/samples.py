@@ -1,6 +1,6 @@
 """The objects that users keep, and how the samples of them in tests/stored were written.
 
-`python -m tests.released.samples FOLDER`, run on a release, writes that release's samples.
+`python -m tests.released.samples FOLDER FORMAT`, run on a release, writes that release's samples.
 """
 
 import argparse
@@ -8,6 +8,7 @@ import gzip
 import inspect
 import json
 import pickle
+import shutil
 import sys
 from pathlib import Path
 
@@ -84,6 +85,82 @@ def _others():
     }
 
 
+X0 = np.array([-0.5, 0.0, 3.0])
+SOLVERS = {
+    "box": {"lower": -1.0, "upper": np.array([0.5, 2.0, 4.0])},
+    "l1": {"l1": np.array([5.0, 1.0, 0.0]), "method": "bfgs"},
+    "seeded": {"hess_inv0": np.array([0.5, 0.1, 0.05]), "history": True, "maxiter": 60, "maxfev": 99},
+    "ssbroyden": {"method": "ssbroyden", "line_search": jaxqn.armijo()},
+    "ms_diagonal": {"method": jaxqn.ms_lbfgs(diagonal=True), "gtol": 1e-8},
+}
+OPTIMIZERS = {
+    "box": {"lower": -1.0, "upper": 0.5},
+    "schedule": {"method": "ssbroyden", "learning_rate": 0.5, "value_dtype": "float32"},
+}
+
+
+def told(solver, state, fun=objective):
+    return solver.tell(state, *jax.value_and_grad(fun)(solver.ask(state)))
+
+
+def stiff(x):
+    """In float32 its first variable hides the second, and format 2 goes through every phase of its rescue."""
+    u = jnp.linspace(0, 1, 20, dtype=x.dtype)
+    return jnp.mean((1e8 * u * x[0] + x[1] - 3 - 2 * u) ** 2)
+
+
+def _format_2():
+    """Return what only format 2 and later can hold."""
+    samples = {}
+    for name, options in SOLVERS.items():
+        solver, caller = jaxqn.solver(objective, **options), jaxqn.solver(None, **options)
+        state, blank = solver.step(solver.step(solver.init(X0))), caller.start(X0)
+        asking = told(caller, told(caller, blank))
+        samples[f"solver {name}"] = {
+            "state": state,
+            "next": solver.result(solver.step(state)).x,
+            "blank": blank,
+            "asking": asking,
+            "asked": caller.ask(asking),
+            "caller": caller,
+            "result": (result := jaxqn.minimize(objective, X0, **options)),
+            "matrix": result.hess_inv.todense(),
+        }
+    for name, options in OPTIMIZERS.items():
+        opt = jaxqn.optimizer(**options)
+        step = training_step(opt)
+        carry = step(*step(X0, opt.init(X0)))
+        samples[f"optimizer {name}"] = {"carry": carry, "next": step(*carry)[0]}
+    caller, samples["stiff"] = jaxqn.solver(None), {}
+    state = caller.start(np.zeros(2, "float32"))
+    while not state.done:
+        state = told(caller, state, stiff)
+        samples["stiff"].setdefault(min(0, int(state.inner.watch.idle)), state)
+    return samples
+
+
+COMMANDS = {
+    "ridge": ["--target", "kind", "--folds", "2", "--methods", "auto", "lbfgs"],
+    "lasso": ["--target", "kind", "--folds", "2", "--methods", "auto", "lbfgs", "--penalty", "l1", "--standardize"],
+}
+
+
+def _interrupted_sweeps(folder):
+    from jaxqn.experiments.cli import main
+
+    rng = np.random.default_rng(0)
+    rows = [(a, b, "yes" if a + rng.normal() > 1 else "no") for a, b in rng.normal(size=(40, 2)).round(2)]
+    (folder / "small.csv").write_text("size,weight,kind\n" + "".join(f"{a},{b},{kind}\n" for a, b, kind in rows))
+    for name, flags in COMMANDS.items():
+        whole, out = folder / "whole", folder / f"command-2-{name}"
+        main(["sweep", "--problem", str(folder / "small.csv"), *flags, "--out", str(whole)])
+        (out / "parts").mkdir(parents=True)
+        for kept in ("sweep.json", "parts/000000.npz"):
+            shutil.copy(whole / kept, out / kept)
+        shutil.copy(whole / "coefficients.csv", folder / f"coefficients-2-{name}.csv")
+        shutil.rmtree(whole)
+
+
 def _parameters(function):
     return [[p.name, p.kind.name, repr(p.default)] for p in inspect.signature(function).parameters.values()]
 
@@ -92,7 +169,8 @@ def interface():
     """Return every public name, with its parameters and its members, and the command's flags."""
     from jaxqn.experiments.cli import _parser
 
-    names = {f"{m.__name__}.{n}": getattr(m, n) for m in (jaxqn, jaxqn.problems, experiments) for n in m.__all__}
+    modules = jaxqn, jaxqn.problems, jaxqn.extend, experiments
+    names = {f"{m.__name__}.{n}": getattr(m, n) for m in modules for n in m.__all__}
     solver, result = jaxqn.solver(objective), jaxqn.minimize(objective, np.zeros(3))
     for owner in (solver, solver.init(np.zeros(3)), result.hess_inv):
         names[type(owner).__name__] = type(owner)
@@ -111,8 +189,9 @@ def interface():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    folder = Path(sys.argv[1])
+    folder, version = Path(sys.argv[1]), sys.argv[2]
     lines = [f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in interface().items()]
-    (folder / "interface-1.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    samples = {name: _sample(name) for name in FAMILIES} | _others()
-    (folder / "objects-1.pickle.gz").write_bytes(gzip.compress(pickle.dumps(samples), mtime=0))
+    (folder / f"interface-{version}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    samples = {name: _sample(name) for name in FAMILIES} | _others() | _format_2()
+    (folder / f"objects-{version}.pickle.gz").write_bytes(gzip.compress(pickle.dumps(samples), mtime=0))
+    _interrupted_sweeps(folder)

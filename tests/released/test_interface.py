@@ -15,9 +15,10 @@ def positional(parameters):
     return [parameter for parameter in parameters if parameter[1] != "KEYWORD_ONLY"]
 
 
-def test_every_released_name_keeps_its_parameters_and_defaults():
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_released_name_keeps_its_parameters_and_defaults(version):
     now = interface()
-    for name, released in json.loads((STORED / "interface-1.json").read_text()).items():
+    for name, released in json.loads((STORED / f"interface-{version}.json").read_text()).items():
         assert name in now
         assert positional(now[name])[: len(positional(released))] == positional(released), name
         assert all(parameter in now[name] for parameter in released), name

@@ -1,5 +1,6 @@
 """Results, methods and states that a release pickled open, and go on as they would have."""
 
+import functools
 import gzip
 import pickle
 
@@ -9,14 +10,30 @@ import pytest
 
 import jaxqn
 from tests.helpers import STORED, assert_close
-from tests.released.samples import FAMILIES, objective, start, training_step, transformations
+from tests.released.samples import (
+    FAMILIES,
+    OPTIMIZERS,
+    SOLVERS,
+    X0,
+    objective,
+    start,
+    stiff,
+    told,
+    training_step,
+    transformations,
+)
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
 
-@pytest.fixture(scope="module")
-def stored():
-    return pickle.loads(gzip.decompress((STORED / "objects-1.pickle.gz").read_bytes()))
+@functools.cache
+def opened(version):
+    return pickle.loads(gzip.decompress((STORED / f"objects-{version}.pickle.gz").read_bytes()))
+
+
+@pytest.fixture(params=[1, 2])
+def stored(request):
+    return opened(request.param)
 
 
 def described(tree):
@@ -71,3 +88,35 @@ def test_a_batch_and_the_settings_open(stored):
         jax.tree.map(np.testing.assert_array_equal, *map(jax.tree.leaves, (method, jaxqn.METHODS[name])))
     assert stored["searches"] == [jaxqn.wolfe(c2=0.5), jaxqn.armijo(), jaxqn.fixed_step(0.1)]
     assert stored["status"] is jaxqn.Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_a_solve_with_limits_or_a_seed_goes_on_by_step_and_by_ask_and_tell(name):
+    sample, solver = opened(2)[f"solver {name}"], jaxqn.solver(objective, **SOLVERS[name])
+    result = sample["result"]
+    assert_close(result.hess_inv.todense(), sample["matrix"])
+    assert described(sample["state"]) == described(jax.eval_shape(solver.init, X0))
+    assert_close(solver.result(solver.step(sample["state"])).x, sample["next"], 1e-7)
+    caller = jaxqn.solver(None, **SOLVERS[name])
+    assert described(sample["blank"]) == described(jax.eval_shape(caller.start, X0))
+    assert_close([each.ask(sample["asking"]) for each in (caller, sample["caller"])], [sample["asked"]] * 2, 1e-15)
+    for state in (sample["state"], sample["blank"], sample["asking"]):
+        while not state.done:
+            state = told(caller, state)
+        assert caller.result(state).success
+        assert_close(caller.result(state).x, result.x, 1e-5)
+
+
+@pytest.mark.parametrize("phase", [0, -1, -2, -3])
+def test_a_solve_that_was_stored_while_it_was_stuck_goes_on(phase):
+    caller, state = jaxqn.solver(None), opened(2)["stiff"][phase]
+    while not state.done:
+        state = told(caller, state, stiff)
+    assert caller.result(state).x == pytest.approx([2e-8, 3], rel=1e-3)
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_training_with_bounds_or_a_schedule_goes_on(name):
+    sample, opt = opened(2)[f"optimizer {name}"], jaxqn.optimizer(**OPTIMIZERS[name])
+    assert described(sample["carry"][1]) == described(jax.eval_shape(opt.init, X0))
+    assert_close(training_step(opt)(*sample["carry"])[0], sample["next"], 1e-7)

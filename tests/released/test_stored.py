@@ -4,15 +4,19 @@ Never regenerate tests/stored. If a change fails these tests, it needs a migrati
 """
 
 import json
+import shutil
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxqn
 from jaxqn import experiments
+from jaxqn.experiments.cli import main
 from tests.helpers import STORED, rosenbrock
+from tests.released.samples import COMMANDS
 
 STATES = json.loads((STORED / "states-1.json").read_text())
 NAMED = {"diagonal": jaxqn.lbfgs(4, secant="biggs", diagonal=True)}
@@ -63,3 +67,15 @@ def test_a_sweep_in_format_1_opens():
         ["sensing-high", "ms_lbfgs", seed] for seed in (0, 1)
     ]
     assert table["success"].all() and [values[-1] for values in table["history_fun"]] == table["fun"].tolist()
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_an_interrupted_sweep_in_format_2_goes_on_as_it_began(name, tmp_path):
+    out = shutil.copytree(STORED / f"command-2-{name}", tmp_path / "out")
+    before = experiments.load(out)
+    assert main(["sweep", "--problem", str(STORED / "small.csv"), *COMMANDS[name], "--out", str(out)]) == 0
+    after = experiments.load(out)
+    pd.testing.assert_frame_equal(after[before.columns][:40], before)
+    assert len(after) == 80 and after["success"].all()
+    fits = pd.read_csv(out / "coefficients.csv"), pd.read_csv(STORED / f"coefficients-2-{name}.csv")
+    pd.testing.assert_frame_equal(*fits, atol=1e-4)
