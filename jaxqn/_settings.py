@@ -33,7 +33,7 @@ def jax_setting(name: str) -> Any:
 
 def cast(settings: T, dtype: DTypeLike) -> T:
     """Give every real-valued setting the dtype that the solve works in."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), settings)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), owned(settings))
 
 
 def narrowed(settings: T, dtype: DTypeLike) -> T:
@@ -44,6 +44,15 @@ def narrowed(settings: T, dtype: DTypeLike) -> T:
 
     with np.errstate(over="ignore"):
         return jax.tree.map(convert, settings)
+
+
+def owned(tree: T) -> T:
+    """Copy the NumPy arrays in a tree.
+
+    On a CPU, JAX reads them in place, and may do so after a call has returned. So whatever we keep,
+    or hand to work that we do not wait for, goes through this.
+    """
+    return jax.tree.map(lambda leaf: np.array(leaf) if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
 def choice(name: str, value: Any, valid: Collection[str]) -> str:

@@ -10,9 +10,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-_lock = threading.Lock()
-_held = contextlib.ExitStack()
-_holders = 0
+_turn = threading.Lock()
 
 
 def libraries_of(program: Any) -> ThreadpoolController | None:
@@ -22,19 +20,13 @@ def libraries_of(program: Any) -> ThreadpoolController | None:
 
 @contextlib.contextmanager
 def single_threaded(libraries: ThreadpoolController | None) -> Iterator[None]:
-    """Limit the libraries. The limit is the whole process's, so the last of several callers lifts it."""
-    global _holders
+    """Limit the libraries, for one caller at a time.
+
+    Only the thread that set a limit can lift it: threadpoolctl gives OpenBLAS to one thread at a time, and MKL's
+    limit is each thread's own. Waiting loses nothing, since the caller ahead is using every core.
+    """
     if libraries is None:
         yield
         return
-    with _lock:
-        if not _holders:
-            _held.enter_context(libraries.limit(limits=1))
-        _holders += 1
-    try:
+    with _turn, libraries.limit(limits=1):
         yield
-    finally:
-        with _lock:
-            _holders -= 1
-            if not _holders:
-                _held.close()

@@ -5,7 +5,6 @@ import math
 import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import TypeVar
 
@@ -41,17 +40,36 @@ def cores() -> int:
 
 
 def together(jobs: Sequence[Callable[[threading.Event], T]]) -> list[T]:
-    """Run each job on a thread. After an error or Ctrl-C, the event tells the jobs to stop, and they are waited for."""
-    stop = threading.Event()
-    if len(jobs) == 1:
-        return [jobs[0](stop)]
-    with ThreadPoolExecutor(len(jobs)) as pool:
+    """Run the first job here, and each other on a thread. After an error or Ctrl-C, the event tells them to stop.
+
+    These are plain threads: an executor takes no work once the main script has ended.
+    """
+    stop, results, errors = threading.Event(), dict[int, T](), list[BaseException]()
+
+    def run(number: int) -> None:
         try:
-            futures = [pool.submit(job, stop) for job in jobs]
-            while True:  # with no timeout, a wait cannot be interrupted on Windows
-                done, pending = wait(futures, 0.2, FIRST_EXCEPTION)
-                if not pending or any(future.exception() for future in done):
-                    break
-        finally:
+            results[number] = jobs[number](stop)
+        except BaseException as error:
+            errors.append(error)
             stop.set()
-    return [future.result() for future in futures]
+
+    threads, here = [], [0]
+    try:
+        for number in range(1, len(jobs)):
+            threads.append(threading.Thread(target=run, args=(number,)))
+            try:
+                threads[-1].start()
+            except RuntimeError:  # Python 3.12 starts none after the main script
+                here.append(number)
+        for number in here:
+            results[number] = jobs[number](stop)
+        for thread in threads:
+            while thread.is_alive():
+                thread.join(0.2)  # with no timeout, a wait cannot be interrupted on Windows
+    finally:
+        stop.set()
+        for thread in filter(threading.Thread.is_alive, threads):
+            thread.join()
+    if errors:
+        raise errors[0]
+    return [results[number] for number in range(len(jobs))]

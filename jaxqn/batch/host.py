@@ -17,13 +17,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from tqdm import tqdm
 
 from jaxqn._settings import jax_setting
 from jaxqn.batch import blas, lanes, padding
 from jaxqn.batch.cores import cores, together
 from jaxqn.batch.grid import Grid, Share, deal
 from jaxqn.batch.plan import Plan
+from jaxqn.batch.progress import Line
 from jaxqn.batch.queue import Carry, Queue
 from jaxqn.programs.cache import cached
 from jaxqn.programs.compilation import compiled
@@ -205,7 +205,7 @@ def solve_many(plan: Plan, place: Place, grid: Grid, problem: Problem) -> Outcom
         return carry.outcomes
 
     wide = jax_setting("jax_enable_x64")
-    with tqdm(total=size, unit="problem", disable=not plan.progress) as bar, blas.single_threaded(program.libraries):
+    with Line(total=size, unit="problem", disable=not plan.progress) as bar, blas.single_threaded(program.libraries):
         parts = together([functools.partial(work, *pair) for pair in zip(shares, hands, strict=True)])
 
     def merge(*parts: Array) -> Any:

@@ -1,4 +1,4 @@
-"""A progress bar that counts finished problems, fed from inside compiled code."""
+"""Progress bars, and one that counts finished problems from inside compiled code."""
 
 import threading
 from typing import Any
@@ -11,6 +11,13 @@ from tqdm import tqdm
 from jaxqn.batch.grid import Share
 
 _TICKS = 100
+
+
+class Line(tqdm):
+    """A tqdm bar that leaves no mark on the process: tqdm's own lock would fix `multiprocessing`'s start method."""
+
+    monitor_interval = 0  # or a thread would stay behind
+    _lock = threading.RLock()
 
 
 class Bar:
@@ -27,7 +34,7 @@ class Bar:
                 self.line.close()
                 self.line = None
             if self.line is None:
-                self.line, self.counts = tqdm(total=self.total, unit="problem"), {}
+                self.line, self.counts = Line(total=self.total, unit="problem"), {}
             self.counts[int(device)] = int(after)
             self.line.update(sum(self.counts.values()) - self.line.n)
             if self.line.n >= self.total:

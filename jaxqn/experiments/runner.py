@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from jaxqn import _settings as check
+from jaxqn.batch.progress import Line
 from jaxqn.experiments.instances import Instances
 from jaxqn.experiments.store import HISTORY, SOLUTION, Part, Store, assemble, with_seconds
 from jaxqn.experiments.tasks import Task
@@ -206,7 +206,7 @@ def sweep(
         for rows, real in _batches(instances.runs(chain), limit)
     ]
     parts = []
-    with tqdm(total=sum(job[-1] for job in jobs), unit="solve", disable=not progress) as bar:
+    with Line(total=sum(job[-1] for job in jobs), unit="solve", disable=not progress) as bar:
         for number, job in enumerate(jobs):
             part = store.get(number) if store else None
             if part is None:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxqn._settings import PyTree, cast
+from jaxqn._settings import PyTree, cast, owned
 from jaxqn.methods.base import Method
 from jaxqn.methods.registry import resolve
 from jaxqn.solve.layout import Layout, as_parameters, split
@@ -16,7 +16,7 @@ learn = jax.jit(lambda method, model, pair: method.update(model, pair))
 
 
 def prepare(method: str | Method, params: PyTree, bounded: bool = False) -> tuple[Layout, Array, Method]:
-    leaves, skeleton = split(as_parameters(params))
+    leaves, skeleton = split(owned(as_parameters(params)))
     layout = Layout.of(skeleton, leaves)
     return (
         layout,
@@ -35,7 +35,7 @@ def flatten(layout: Layout, tree: PyTree, gradient: bool = False) -> Array:
     masked = lambda node: isinstance(node, optax.MaskedNode)  # noqa: E731
     places = layout.skeleton.fill([0] * len(layout.shapes))
     tree = jax.tree.map(lambda place, leaf: place if masked(place) else leaf, places, tree, is_leaf=masked)
-    leaves = [jnp.asarray(leaf) for leaf in layout.skeleton.numbers(tree)]
+    leaves = [jnp.asarray(leaf) for leaf in owned(layout.skeleton.numbers(tree))]
     for leaf, shape in zip(leaves, layout.shapes, strict=True):
         chex.assert_shape(
             leaf, shape, custom_message="a gradient must be shaped like params", exception_type=ValueError

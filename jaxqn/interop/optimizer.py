@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxqn import _settings as check
-from jaxqn._settings import PyTree, Real, cast
+from jaxqn._settings import PyTree, Real, cast, owned
 from jaxqn.interop.incoming import AddedTerm
 from jaxqn.interop.optax_search import like, run_search, survey, update_to
 from jaxqn.interop.optax_trees import donatable, flatten, learn, prepare, unflatten
@@ -24,6 +24,7 @@ from jaxqn.searches.base import LineSearch
 from jaxqn.searches.fixed import FixedStep
 from jaxqn.searches.registry import check_search, resolve_search
 from jaxqn.solve.calling import check_value
+from jaxqn.solve.foreign import converted
 from jaxqn.solve.layout import Layout
 from jaxqn.solve.limits import read_limits, require_definite
 from jaxqn.step.aim import aim, restart
@@ -135,6 +136,7 @@ def optimizer(
     if learning_rate is not None and not callable(learning_rate):
         check.real("learning_rate", learning_rate, lambda v: 0 <= v < jnp.inf, "a schedule, or a number of at least 0")
 
+    lower, upper = owned(converted((lower, upper)))
     bounded = lower is not None or upper is not None
 
     def region(layout: Layout, chosen: Method) -> Region:
@@ -163,6 +165,7 @@ def optimizer(
     ) -> tuple[PyTree, OptimizerState]:
         if value_fn is None or params is None:
             raise TypeError(f"jaxqn.optimizer needs {'value_fn' if value_fn is None else 'params'}. Call it as {_CALL}")
+        state, value, extra = owned((state, value, extra))
         layout, x, chosen = prepare(method, params, bounded)
         search = resolve_search(line_search)
         if learning_rate is not None:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxqn._settings import PyTree
+from jaxqn._settings import PyTree, owned
 from jaxqn.interop.optax_trees import donatable, flatten, learn, prepare, unflatten
 from jaxqn.linalg import dot, norm, where
 from jaxqn.methods.base import Method, Model, make_pair
@@ -44,7 +44,7 @@ def scale_by_quasi_newton(method: str | Method = "lbfgs") -> optax.GradientTrans
     ) -> tuple[PyTree, PreconditionerState]:
         if params is None:
             raise TypeError("scale_by_quasi_newton needs params. Call it as tx.update(grads, state, params)")
-        layout, x, chosen = prepare(method, params)
+        (layout, x, chosen), state = prepare(method, params), owned(state)
         g, s, cold = flatten(layout, updates), x - state.x, state.count == 0
         # With no values to go by, the secants that use them take f to be quadratic along the step.
         y = g - state.g

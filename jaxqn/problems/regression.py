@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqn import _settings as check
@@ -77,17 +78,28 @@ def _penalized(losses: Array, x: Array, ridge: Real, weights: Array | None) -> A
     return mean + ridge / 2 * jnp.sum(x * x)
 
 
+def _signs(labels: Any) -> Any:
+    labels = converted(labels)
+    xp = jnp if isinstance(labels, jax.core.Tracer) else np
+    labels = xp.asarray(labels)
+    labels = labels.astype(labels.dtype if jnp.issubdtype(labels.dtype, jnp.floating) else float)
+    negative, one = (labels == 0) | (labels == -1), xp.ones_like(labels)
+    if xp is np and not np.all(valid := negative | (labels == 1)):
+        raise ValueError(f"the labels of logistic must be ±1, or 0 and 1, but one is {labels[~valid][0]}")
+    return xp.where(negative, -one, xp.where(labels == 1, one, np.nan * one))
+
+
 def logistic(x: Array, A: Any, b: Array, ridge: Real = 0.0, weights: Array | None = None) -> Array:
     """Return the weighted mean of log(1 + exp(-b·Ax)), plus ridge/2·‖x‖². No margin overflows it.
 
     Args:
         x: The n coefficients.
         A: The m×n data, dense or sparse, SciPy's or JAX's.
-        b: The m labels, each 1 or -1.
+        b: The m labels, each 1 or -1. A 0 or False is read as -1. Any other is an error, or if it is traced, NaN.
         ridge: The penalty λ.
         weights: A weight for each sample, or None for equal ones.
     """
-    return _penalized(_jitted_softplus(-b * predict(A, x)), x, ridge, weights)
+    return _penalized(_jitted_softplus(-_signs(b) * predict(A, x)), x, ridge, weights)
 
 
 def least_squares(x: Array, A: Any, b: Array, ridge: Real = 0.0, weights: Array | None = None) -> Array:

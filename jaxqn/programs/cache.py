@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxqn._settings import owned
+
 T = TypeVar("T")
 CAPACITY = 128
 
@@ -40,5 +42,9 @@ def clear() -> None:
 
 
 def jitted(function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
-    """Return `function` under `jit`, with its first arguments bound. It lives in this cache, and not in JAX's."""
-    return cached((function, *static), lambda: jax.jit(functools.partial(function, *static)))
+    """Return `function` under `jit`, with its first arguments bound. It lives in this cache, and not in JAX's.
+
+    A call returns before its work is done, so it runs on copies of the host's arrays.
+    """
+    run = cached((function, *static), lambda: jax.jit(functools.partial(function, *static)))
+    return lambda *args: run(*owned(args))

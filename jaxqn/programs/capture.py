@@ -100,6 +100,11 @@ class _Reader:
         self.numbers: dict[Any, list[Any]] = {}
 
     def constant(self, value: Any) -> Slot:
+        if isinstance(jax.typeof(value), jax.ref.AbstractRef):
+            raise TypeError(
+                "the objective reads a jax.Ref from outside, but a solve needs a pure function, which it may evaluate "
+                "any number of times and on several threads. Pass the Ref's value, ref[...], in args"
+            )
         self.arrays.append(value)
         return Slot("constant", len(self.arrays) - 1)
 
@@ -163,24 +168,25 @@ def capture(function: Callable[..., Any], *inputs: Any, final: bool = False) -> 
     Large sparse matrices among its inputs are packed, if their values are known.
     """
     closed, out = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*inputs)
-    reader, rules = _Reader(final, jax.tree.leaves(inputs)), list[Any]()
+    reader, found = _Reader(final, jax.tree.leaves(inputs)), keys.Found([], [])
     outputs = reader.read(closed, [Slot("input", i) for i in range(len(closed.in_avals))])
     outputs = [reader.lifted(output, "", 0) for output in outputs]
 
     def named(operands: Sequence[Operand]) -> tuple[Any, ...]:
-        return tuple(keys.of_literal(operand) if isinstance(operand, Literal) else operand for operand in operands)
+        return tuple(keys.of_literal(each, found) if isinstance(each, Literal) else each for each in operands)
 
     constants = [*(np.array(numbers, dtype) for dtype, numbers in reader.numbers.items()), *reader.arrays]
     key = keys.Key(
         tuple(closed.in_avals),
         tuple(map(jax.typeof, reader.arrays)),
-        *((keys.of_equation(eqn, rules), named(used)) for eqn, used in zip(reader.eqns, reader.operands, strict=True)),
+        *((keys.of_equation(eqn, found), named(used)) for eqn, used in zip(reader.eqns, reader.operands, strict=True)),
         named(outputs),
+        views=found.views,
     )
     parts = reader.eqns, reader.operands, outputs, closed.out_avals, reader.numbers
     eqns, operands, results, types, dtypes = map(tuple[Any, ...], parts)
     return (
-        Program(key, eqns, operands, results, types, dtypes, len(constants), tuple(rules)),
+        Program(key, eqns, operands, results, types, dtypes, len(constants), tuple(found.rules)),
         constants,
         jax.tree.structure(out),
     )

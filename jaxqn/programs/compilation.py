@@ -8,33 +8,35 @@ from typing import Any
 import jax
 
 from jaxqn.linalg.control import targeting
+from jaxqn.programs.jaxprs import equations
 from jaxqn.programs.unbatch import has_batched_factorization, unbatched
 
 _CPU_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,  # the older code generator is quicker, and its code is as fast
-    "xla_backend_optimization_level": 1,  # so is this, which still vectorizes
-    "xla_cpu_experimental_ynn_fusion_type": "",  # see `kernels`
+    "xla_backend_optimization_level": 1,  # it compiles sooner, and still vectorizes
+    "xla_cpu_use_fusion_emitters": False,  # so does the older code generator, whose code is as fast but for scatters
 }
 
 
-def _lower(function: Callable[..., Any], args: tuple[Any, ...], on_cpu: bool) -> Any:
+def _trace(function: Callable[..., Any], args: tuple[Any, ...], on_cpu: bool) -> Any:
     with targeting(on_cpu):
         traced = jax.jit(function, donate_argnums=0).trace(*args)
     if not on_cpu or not has_batched_factorization(traced.jaxpr.jaxpr):
-        return traced.lower()
+        return traced
 
     @functools.wraps(function)
     def safe(*args: Any) -> Any:
         return jax.tree.unflatten(traced.out_tree, unbatched(traced.jaxpr)(*jax.tree.leaves(args)))
 
-    return jax.jit(safe, donate_argnums=0).lower(*args)
+    return jax.jit(safe, donate_argnums=0).trace(*args)
 
 
-def _compile_for_cpu(lowered: Any) -> Any:
+def _compile_for_cpu(traced: Any) -> Any:
     """Compile with the options that this XLA knows. It names one that it does not before it does any work."""
+    scatters = any(eqn.primitive.name.startswith("scatter-") for eqn in equations(traced.jaxpr.jaxpr))
+    lowered, left_out = traced.lower(), {"xla_cpu_use_fusion_emitters"} if scatters else set()
     while True:
         try:
-            return lowered.compile(dict(_CPU_OPTIONS))
+            return lowered.compile({name: value for name, value in _CPU_OPTIONS.items() if name not in left_out})
         except jax.errors.JaxRuntimeError as error:
             unknown = [name for name in _CPU_OPTIONS if name in str(error)]
             if not unknown:
@@ -46,5 +48,5 @@ def compiled(make: Callable[[bool], Callable[..., Any]], args: tuple[Any, ...], 
     """Compile `make(kernels)`, which uses up its first argument. If XLA refuses the kernels, it does without."""
     if on_cpu:
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return _compile_for_cpu(_lower(make(True), args, on_cpu))
-    return _lower(make(False), args, on_cpu).compile()
+            return _compile_for_cpu(_trace(make(True), args, on_cpu))
+    return _trace(make(False), args, on_cpu).lower().compile()

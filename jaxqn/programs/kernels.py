@@ -2,7 +2,7 @@
 
 XLA makes each operation a kernel of its own, which costs about 15 ms to compile and 100 ns to launch, and
 it runs a loop from its interpreter. A call that is marked as small becomes one function, loops and all.
-That function can call no library, so `compilation` turns off the one that XLA would bring in unasked.
+That function can call no library, so it holds no product or reduction large enough for XLA to bring one in.
 """
 
 import contextlib
@@ -29,6 +29,7 @@ AVAILABLE = _VERSION in ("0.10", "0.12")
 _LARGEST_ARRAY = 2**17  # entries; past this, XLA's own kernels gain from threads
 # Multiply-adds of matrix by matrix. Past this a library is faster, and 0.12 always calls one.
 _LARGEST_PRODUCT = 2**15 if _VERSION == "0.10" else 0
+_LARGEST_REDUCTION = 2**12 - 1  # entries; XLA gives a longer sum to a library, which is up to three times as fast
 _PLAIN = {
     "abs", "add", "add_any", "and", "argmax", "argmin", "atan", "atan2", "bitcast_convert_type", "broadcast_in_dim",
     "ceil", "clamp", "concatenate", "cond", "convert_element_type", "copy", "cos", "cosh", "cumlogsumexp", "cummax",
@@ -49,6 +50,8 @@ def _suits(eqn: Any) -> bool:
         if min(rows, columns) > 1 and rows * inner * columns > _LARGEST_PRODUCT:
             return False
         return all(entries(var) <= _LARGEST_ARRAY for var in eqn.invars)
+    if eqn.primitive.name.startswith("reduce_") and entries(eqn.invars[0]) > _LARGEST_REDUCTION:
+        return False
     return eqn.primitive.name in _PLAIN
 
 

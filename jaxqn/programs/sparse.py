@@ -18,7 +18,7 @@ _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indice
 
 
 class Chunks(NamedTuple):
-    """A matrix's rows in chunks, padded with zeros."""
+    """A matrix's rows in chunks. Padding is a zero in a column past the last, where no NaN or infinity can be."""
 
     values: Any  # (width, chunks)
     columns: Any
@@ -44,13 +44,15 @@ def packed(eqn: Any, data: Any, indices: Any) -> Chunks:
     if indices.min() < 0 or any(indices[:, i].max() >= shape[i] for i in (0, 1)):  # JAX pads with entries past the end
         real = np.all(indices < np.array(shape), axis=1)
         data, indices = data[real], indices[real] % np.array(shape)
-    matrix = scipy.sparse.csr_array((data, (indices[:, 1 - axis], indices[:, axis])), (shape[1 - axis], shape[axis]))
+    # With a column for each entry, this sorts the entries by row, and adds up no duplicates.
+    order = np.arange(len(data), dtype=np.int32)
+    matrix = scipy.sparse.csr_array((data, (indices[:, 1 - axis], order)), (shape[1 - axis], max(1, len(data))))
     lengths = np.diff(matrix.indptr)
     counts = -(-lengths // _WIDTH)
     total = 1024 * (int(counts.sum()) // 1024 + 1)  # so that similar matrices share a program
     places = np.repeat(_WIDTH * (np.cumsum(counts) - counts) - matrix.indptr[:-1], lengths) + np.arange(matrix.nnz)
-    values, columns = np.zeros(total * _WIDTH, data.dtype), np.zeros(total * _WIDTH, np.int32)
-    values[places], columns[places] = matrix.data, matrix.indices
+    values, columns = np.zeros(total * _WIDTH, data.dtype), np.full(total * _WIDTH, shape[axis], np.int32)
+    values[places], columns[places] = matrix.data, indices[matrix.indices, axis]
     rows = np.zeros(total, np.int32)
     rows[: counts.sum()] = np.repeat(np.arange(len(counts)), counts)
     return Chunks(values.reshape(-1, _WIDTH).T.copy(), columns.reshape(-1, _WIDTH).T.copy(), rows)
@@ -60,6 +62,7 @@ def product(eqn: Any, chunks: Chunks, dense: Array) -> Array:
     """Return what the equation would."""
     ((_, (axis,)), _), out = eqn.params["dimension_numbers"], eqn.outvars[0].aval
     dense, values = jnp.moveaxis(dense, axis, 0).astype(out.dtype), chunks.values.astype(out.dtype)
+    dense = jnp.concatenate([dense, jnp.zeros_like(dense[:1])])
     values = values.reshape(values.shape + (1,) * (dense.ndim - 1))
     zeros = jnp.zeros(out.shape, out.dtype)
 

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxqn._settings import PyTree
-from jaxqn.solve.foreign import converted
 from jaxqn.solve.layout import Layout, Skeleton, is_number
 
 
@@ -34,9 +33,7 @@ def check_value(value: Any) -> Array:
 
 def gradient_leaves(layout: Layout, gradient: PyTree) -> list[Any]:
     """Return the leaves of a gradient that the user worked out, if it is shaped like x."""
-    like, gradient = layout.skeleton.fill([0.0] * len(layout.shapes)), converted(gradient)
-    if isinstance(gradient, list | tuple) and jax.tree_util.all_leaves([like]):
-        gradient = jnp.asarray(gradient)
+    like, gradient = layout.skeleton.fill([0.0] * len(layout.shapes)), layout.with_arrays(gradient)
     try:
         leaves = layout.skeleton.numbers(gradient)
     except (ValueError, TypeError):

@@ -34,7 +34,7 @@ def _convert(node: Any) -> Any:
         from jax.experimental.sparse import BCOO
 
         entries = node.tocoo()
-        data = entries.data if entries.dtype.kind in "fc" else entries.data.astype(float)
+        data = entries.data.astype(entries.dtype if entries.dtype.kind in "fc" else float)  # a copy, which JAX may keep
         indices: Any = np.column_stack(entries.coords).astype(np.int32, copy=False)
         with jax.ensure_compile_time_eval():  # so that a trace knows the entries, and can pack them
             return BCOO((data, indices), shape=node.shape)

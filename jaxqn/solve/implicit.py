@@ -107,6 +107,11 @@ def tangent(objective: Objective, grid: Grid, problem: Problem, tangents: Proble
     }
     if not changes:
         return unchanged
+    if objective.expired:
+        raise ValueError(
+            "this solution has no derivative: a custom derivative in the objective closes over an argument, "
+            "and JAX cannot differentiate that. Make the value an argument of the function that has the rule"
+        )
     make = functools.partial(jax.jit, functools.partial(_changes, objective, grid))
     function = cached((_changes, objective, grid), make, version=objective.program.rules)
     x, fun, aux = function(problem, outcome, changes)

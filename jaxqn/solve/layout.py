@@ -63,9 +63,19 @@ def split(tree: PyTree) -> tuple[list[Any], Skeleton]:
 def as_array(number: Any, dtype: Any = None) -> Any:
     """Return a number as an array of a dtype that JAX has. What is on the host stays there, which compiles nothing."""
     if isinstance(number, jax.Array):
+        number = in_device_memory(number)
         return number if dtype is None or number.dtype == dtype else number.astype(dtype)
     with np.errstate(over="ignore"):
         return np.asarray(number, jax.dtypes.canonicalize_dtype(jax.typeof(number).dtype if dtype is None else dtype))
+
+
+def in_device_memory(number: Any) -> Any:
+    """Return an array that was offloaded, as to `pinned_host` memory, in memory that can be computed on."""
+    if not isinstance(number, jax.Array) or jax.typeof(number).memory_space == jax.memory.Space.Device:
+        return number
+    if isinstance(number, jax.core.Tracer):
+        return jax.device_put(number, jax.memory.Space.Device)
+    return jax.device_put(number, number.sharding.with_memory_kind("device"))
 
 
 def _plain_list(x: Any) -> bool:
@@ -117,6 +127,23 @@ class Layout(Space):
         """The path of each parameter, for messages."""
         paths = jax.tree.leaves_with_path(self.skeleton.fill([0.0] * len(self.shapes)))
         return [jax.tree_util.keystr(path) for path, leaf in paths if is_number(leaf)]
+
+    def with_arrays(self, tree: PyTree, missing: float | None = None) -> PyTree:
+        """Make an array of each list or tuple that stands where a parameter does. A None in one becomes `missing`."""
+        places = {path for path, _ in jax.tree.leaves_with_path(self.skeleton.fill([0.0] * len(self.shapes)))}
+
+        def is_list(path: Any, node: Any) -> bool:
+            return isinstance(node, list | tuple) and path in places
+
+        def convert(path: Any, node: Any) -> Any:
+            if not is_list(path, node):
+                return node
+            cells = jax.tree.map(
+                lambda cell: missing if cell is None else cell, node, is_leaf=lambda cell: cell is None
+            )
+            return (jnp if any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves(cells)) else np).asarray(cells)
+
+        return jax.tree.map_with_path(convert, converted(tree), is_leaf=is_list, is_leaf_takes_path=True)
 
     @property
     def space(self) -> Space:

@@ -10,7 +10,6 @@ import numpy as np
 from jaxqn._settings import PyTree
 from jaxqn.methods.base import Method
 from jaxqn.methods.seeded import Seeded
-from jaxqn.solve.foreign import converted
 from jaxqn.solve.layout import Layout, as_array, is_number
 from jaxqn.step.box import Limits
 
@@ -24,12 +23,7 @@ def _traced(*values: Any) -> bool:
 def _parts(name: str, given: PyTree, layout: Layout) -> list[Any]:
     """Return an option's part for each parameter."""
     like, parts = layout.skeleton.fill([0.0] * len(layout.shapes)), list[Any]()
-    given = converted(given)
-    if isinstance(given, list | tuple) and jax.tree_util.all_leaves([like]):  # a list that stands for one array
-        cells = jax.tree.map(
-            lambda cell: _ABSENT[name] if cell is None else cell, given, is_leaf=lambda cell: cell is None
-        )
-        given = (jnp if _traced(*jax.tree.leaves(cells)) else np).asarray(cells)
+    given = layout.with_arrays(given, _ABSENT[name])
 
     def spread(value: Any, subtree: PyTree) -> None:
         parts.extend(_ABSENT[name] if value is None else value for leaf in jax.tree.leaves(subtree) if is_number(leaf))

@@ -3,6 +3,7 @@
 That is how a change to its data is never missed, and how derivatives and `jax.vmap` reach what it closes over.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -18,12 +19,21 @@ from jaxqn.programs.cache import cached
 from jaxqn.programs.capture import Program, capture
 from jaxqn.solve.calling import call
 from jaxqn.solve.foreign import converted, is_foreign, is_scipy_sparse
-from jaxqn.solve.layout import Layout, as_array, is_number, split
+from jaxqn.solve.layout import Layout, as_array, in_device_memory, is_number, split
 from jaxqn.step.line import Point
-from jaxqn.step.space import Space
+from jaxqn.step.space import Space, explicit_sharding
 
 _COLLECTIVES = {"psum", "psum_invariant", "pmax", "pmin", "all_gather", "all_to_all", "ppermute", "reduce_scatter"}
-_FOREIGN = {"pure_callback", "io_callback", "debug_callback", "ffi_call", "buffer_callback"}
+_FOREIGN = {"pure_callback", "io_callback", "debug_callback", "debug_print", "ffi_call", "buffer_callback"}
+
+
+def _differentiated(function: Callable[[Array], Any], mode: str, x: Array) -> tuple[Array, Array, Any]:
+    """Return the value, the gradient and the aux of a function that gives the first and the last."""
+    if mode == "forward":
+        g, (value, aux) = jax.jacfwd(lambda x: (lambda out: (out[0], out))(function(x)), has_aux=True)(x)
+        return value, g.astype(x.dtype), aux
+    (value, aux), g = jax.value_and_grad(function, has_aux=True)(x)
+    return value, g, aux
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +48,7 @@ class Objective:
     aux: Any  # the structure of the aux
     gradient: str  # "given", or the mode to derive it in
     skipped: int = 0  # leading entries of the data that are not this program's
+    expired: bool = False  # its custom derivatives could be used only while it was being traced
 
     @property
     def dtype(self) -> Any:
@@ -92,13 +103,9 @@ class Objective:
             value, *rest = self.program(data[:constants], [x, *data[constants:]])
             return value, rest
 
-        if self.gradient == "given":
-            value, (g, *aux) = run(x)
-        elif self.gradient == "forward":
-            g, (value, aux) = jax.jacfwd(lambda x: (lambda out: (out[0], out))(run(x)), has_aux=True)(x)
-            g = g.astype(x.dtype)
-        else:
-            (value, aux), g = jax.value_and_grad(run, has_aux=True)(x)
+        if self.gradient != "given":
+            return _differentiated(run, self.gradient, x)
+        value, (g, *aux) = run(x)
         return value, g, aux
 
     def evaluate(self, x: Array, data: Sequence[Array]) -> Point:
@@ -174,37 +181,67 @@ def trace(
     has_aux: bool,
     jac: Any,
     batched: Sequence[bool] = (),
+    pack: bool = True,
 ) -> Traced:
     """Trace `fun(x, *args)`. The numbers in `args` end the data, and `batched` says which have a batch axis.
 
     Another library's array in `args` is passed as it is, since the objective may use its methods. If that
-    fails, it is passed as a JAX array.
+    fails, it is passed as a JAX array. Large sparse matrices are repacked if `pack`, which pays over a whole solve.
     """
     if not callable(fun):
         raise TypeError(f"the objective must be a function, not {type(fun).__name__}")
     try:
-        return _trace((fun, jac, args), layout, has_aux, batched)
+        return _trace((fun, jac, args), layout, has_aux, batched, pack)
     except Exception:
         if not any(map(is_foreign, jax.tree.leaves(args))):
             raise
     flags, given = list[bool](), iter(batched)
     for leaf in jax.tree.leaves(args):
         flags += [next(given, False)] if is_number(leaf) else [False] * (is_foreign(leaf) + is_scipy_sparse(leaf))
-    return _trace((fun, jac, converted(args)), layout, has_aux, flags)
+    return _trace((fun, jac, converted(args)), layout, has_aux, flags, pack)
 
 
-def _trace(parts: tuple[Any, Any, Any], layout: Layout, has_aux: bool, batched: Sequence[bool]) -> Traced:
+def _trace(parts: tuple[Any, Any, Any], layout: Layout, has_aux: bool, batched: Sequence[bool], pack: bool) -> Traced:
     numbers, rest = split(parts)
     batched = [False] * (len(numbers) - len(batched)) + list(batched)
+    mode = "reverse" if parts[1] is None else parts[1] if isinstance(parts[1], str) else "given"
+    function, numbers = functools.partial(call, layout, rest, has_aux), list(map(in_device_memory, numbers))
+    traces = []
+
+    def noting(x: Any, numbers: list[Array]) -> tuple[Any, ...]:
+        traces.append(x._trace)
+        return function(x, numbers)
+
+    with contextlib.suppress(*() if mode == "given" else (jax.errors.UnexpectedTracerError,)):
+        traced = _traced(noting, mode, layout, numbers, batched, pack)
+        if mode == "given" or not any(getattr(value, "_trace", None) is traces[0] for value in traced.data):
+            return traced
+
+    # A custom derivative that closes over an argument can be used only while that argument's trace lasts.
+    def with_gradient(x: Array, numbers: list[Array]) -> tuple[Array, Array, Any]:
+        return _differentiated(lambda x: function(x, numbers), mode, x)
+
+    traced = _traced(with_gradient, "given", layout, numbers, batched, pack)
+    return traced._replace(source=dataclasses.replace(traced.source, expired=True))
+
+
+def _traced(
+    function: Callable[..., Any], mode: str, layout: Layout, numbers: list[Any], batched: list[bool], pack: bool
+) -> Traced:
     inputs = [one_of(number) if each else number for number, each in zip(numbers, batched, strict=True)]
     x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    program, constants, out = capture(functools.partial(call, layout, rest, has_aux), x, inputs)
-    mode = "reverse" if parts[1] is None else parts[1] if isinstance(parts[1], str) else "given"
-    source = Objective(program, layout.space, out.children()[-1], mode)
-    traced = [isinstance(value, jax.core.Tracer) for value in (*constants, *inputs)]  # what is known may be packed
+    program, constants, out = capture(function, x, inputs)
+    source, constants = (
+        Objective(program, layout.space, out.children()[-1], mode),
+        list(map(in_device_memory, constants)),
+    )
+    known = [*constants, *inputs]
+    if not pack:
+        known = [v if isinstance(v, jax.ShapeDtypeStruct) else _type_of(v) for v in known]
+    traced = [pack and isinstance(value, jax.core.Tracer) for value in known]  # what is known may be packed
     objective, extra = cached(
-        (_derived, program.key, source.space, source.aux, mode, *traced),
-        lambda: _derived(source, x, [*constants, *inputs]),
+        (_derived, program.key, source.space, source.aux, mode, pack, *traced),
+        lambda: _derived(source, x, known),
         keep=lambda made: not made[1],  # packed matrices, and what only a custom derivative reads, are the user's
         version=program.rules,
     )
@@ -212,6 +249,11 @@ def _trace(parts: tuple[Any, Any, Any], layout: Layout, has_aux: bool, batched: 
     return Traced(
         objective, dataclasses.replace(source, skipped=len(extra)), data, [False] * (len(data) - len(numbers)) + batched
     )
+
+
+def _type_of(value: Any) -> jax.ShapeDtypeStruct:
+    kind = jax.typeof(value)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type, sharding=explicit_sharding(value))
 
 
 def one_of(leaf: Any) -> jax.ShapeDtypeStruct:

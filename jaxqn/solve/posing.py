@@ -68,7 +68,7 @@ def pose(
     if fun is None and not weigh:
         traced: Any = Outside(layout.space, layout.dtype), None, [], []
     else:
-        traced = trace(fun, layout, args, options.has_aux, options.jac, data_flags)
+        traced = trace(fun, layout, args, options.has_aux, options.jac, data_flags, pack=weigh)
     objective, source, data, data_flags = traced
     work = Work(objective.cost, capacity(math.prod(shape)), source.layered) if weigh and objective.plain else None
     method, own_seed = options.choose(layout, warm, work), False

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._settings import PyTree, record, static
+from jaxqn._settings import PyTree, owned, record, static
 from jaxqn.methods.base import Method, Model
 from jaxqn.methods.registry import check_matrix
 from jaxqn.solve.layout import Layout, as_parameters, split
@@ -47,14 +47,14 @@ class InverseHessian:
                 f"hess_inv @ v needs a v shaped like x, or a vector of length {layout.size}, "
                 f"not {jax.tree.map(jnp.shape, v)}"
             )
-        leaves = [jnp.broadcast_to(leaf, batch + shape) for leaf, shape in zip(leaves, shapes, strict=True)]
-        product = _product(self, leaves, flat)
+        leaves = [jnp.broadcast_to(leaf, batch + shape) for leaf, shape in zip(owned(leaves), shapes, strict=True)]
+        product = _product(owned(self), leaves, flat)
         return product[0] if flat else layout.skeleton.fill(product)
 
     def todense(self) -> Array:
         """Return the model as an n×n matrix."""
         check_matrix(self.layout.size, self.layout.dtype, "use hess_inv @ v")
-        return _dense(self)
+        return _dense(owned(self))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.todense(), dtype)
@@ -154,7 +154,7 @@ def make_result(layout: Layout, method: Method | None, outcome: Outcome, shared:
             return (
                 jnp.broadcast_to(leaf, shape)
                 if isinstance(leaf, jax.Array)
-                else jax.device_put(np.broadcast_to(leaf, shape))
+                else jax.device_put(np.broadcast_to(leaf, shape).copy())
             )
 
         hess_inv = InverseHessian(

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._settings import PyTree, Real, cast, record, static
+from jaxqn._settings import PyTree, Real, cast, owned, record, static
 from jaxqn.linalg import select, where
 from jaxqn.linalg.barriers import once
 from jaxqn.methods.base import Method
 from jaxqn.programs.cache import jitted
 from jaxqn.searches.base import LineSearch
 from jaxqn.solve.calling import gradient_leaves
+from jaxqn.solve.foreign import converted
 from jaxqn.solve.layout import Layout, as_array
 from jaxqn.solve.limits import read_limits
 from jaxqn.solve.objective import Outside, trace
@@ -94,7 +95,7 @@ class Solver:
 
     def step(self, state: SolverState, *args: Any) -> SolverState:
         """Evaluate the objective once more. A state that is `done` comes back as it is."""
-        traced = trace(self._objective(), state.layout, args, self._options.has_aux, self._options.jac)
+        traced = trace(self._objective(), state.layout, args, self._options.has_aux, self._options.jac, pack=False)
         step = jitted(_step, self._options.machine(traced.objective))
         return dataclasses.replace(state, inner=step(state.inner, self._problem(state)._replace(data=traced.data)))
 
@@ -122,7 +123,7 @@ class Solver:
 
     def result(self, state: SolverState) -> Result:
         """Return the last accepted point, whether or not the solve has ended."""
-        read = _outcome(state.inner, state.layout.space, state.value_dtype)
+        read = _outcome(owned(state.inner), state.layout.space, state.value_dtype)
         return make_result(state.layout, state.method, read)
 
     def _objective(self) -> Callable[..., Any]:
@@ -173,7 +174,7 @@ def solver(
     """
     if fun is None and jac is not None:
         raise ValueError("jac applies to an objective, and this solver has none: tell takes the gradient")
-    shaped = {"lower": lower, "upper": upper, "l1": l1, "hess_inv0": hess_inv0}
+    shaped = owned(converted({"lower": lower, "upper": upper, "l1": l1, "hess_inv0": hess_inv0}))
     return Solver(
         fun, check_options(method, line_search, gtol, maxiter, has_aux, history, jac=jac, maxfev=maxfev, **shaped)
     )

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 from jax.custom_batching import custom_vmap
 
+from jaxqn._settings import owned
 from jaxqn.batch import host, staged
 from jaxqn.batch.grid import Grid
 from jaxqn.batch.plan import Plan
@@ -37,6 +38,9 @@ def _batchable(plan: Plan, grid: Grid, problem: Problem) -> Outcome:
 def solve(plan: Plan, source: Objective, grid: Grid, problem: Problem) -> Outcome:
     """Solve one problem, or a grid with one axis. `source` is the objective with its custom derivatives."""
     place = host.place_of(problem) if plan.mesh is None and grid.size else None
+    # The caller's arrays are read in place only while we wait, and none of the caller's code can run.
+    if place is None or plan.listener is not None or source.foreign:
+        problem = owned(problem)
     if place is not None:
         return host.solve_many(plan, place, grid, problem) if grid.shape else host.solve_one(plan, place, problem)
     # A listener belongs to its call, so there is nothing to gain by keeping its program.

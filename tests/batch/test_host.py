@@ -3,6 +3,8 @@
 import os
 import subprocess
 import sys
+import threading
+import time
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,7 @@ import pytest
 import threadpoolctl
 
 import jaxqn
-from jaxqn.batch import blas, cores, host, padding
+from jaxqn.batch import cores, host, padding
 from tests.helpers import ROOT, bowl, rosenbrock
 
 pytestmark = pytest.mark.core
@@ -116,11 +118,40 @@ def test_lapack_gets_one_thread_while_queues_run_and_then_its_own_again(monkeypa
         before = threads()
         assert jaxqn.minimize_batch(fun, np.ones((4, 32))).success.all()
         assert threads() == before and seen[0] <= {1}
-        first, second = (blas.single_threaded(threadpoolctl.ThreadpoolController()) for _ in range(2))
-        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
-        assert threads() <= {1}
-        second.__exit__(None, None, None)
-        assert threads() == before
+    before, workers = (
+        threads(),
+        [threading.Thread(target=jaxqn.minimize_batch, args=(fun, np.ones((4, 32)))) for _ in "ab"],
+    )
+    monkeypatch.setattr(host, "together", lambda jobs: time.sleep(0.3) or together(jobs))
+    [worker.start() for worker in workers], [worker.join() for worker in workers]
+    assert threads() == before
+
+
+AFTERWARDS = """
+import multiprocessing, threading
+
+def late():
+    threading.main_thread().join()
+    print(jaxqn.minimize_batch(rosenbrock, np.zeros((3, 2))).success.all())
+
+jaxqn.minimize_batch(rosenbrock, np.zeros((3, 2)), progress=True)
+multiprocessing.set_start_method("spawn")
+print(threading.active_count())
+threading.Thread(target=late).start()
+"""
+
+
+def test_a_batch_leaves_no_mark_on_the_process_and_can_outlive_the_script():
+    assert run(AFTERWARDS, JAXQN_CORES="2") == "1\nTrue\n"
+
+
+def test_a_print_in_the_objective_is_a_callback_like_any_other(capsys):
+    def fun(x):
+        jax.debug.print("evaluated")
+        return bowl(x)
+
+    result = jaxqn.minimize_batch(fun, np.zeros((3, 2)))
+    assert capsys.readouterr().out.count("evaluated") == result.nfev.sum()
 
 
 ENDLESS = """

@@ -1,6 +1,9 @@
 """`scipy_method`, inside SciPy and scikit-learn."""
 
+import pickle
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning, basinhopping, minimize, rosen, rosen_der
@@ -112,3 +115,45 @@ def test_inside_a_gaussian_process():
         GaussianProcessRegressor(RBF() + WhiteKernel(), optimizer=o).fit(t, y) for o in (optimizer, "fmin_l_bfgs_b")
     ]
     assert fits[0].log_marginal_likelihood_value_ == pytest.approx(fits[1].log_marginal_likelihood_value_, abs=1e-5)
+
+
+@pytest.mark.parametrize("wrap", [lambda value: value, float])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_differences_follow_the_dtype(wrap, dtype):
+    result = minimize(lambda x: wrap(jnp.sum((jnp.asarray(x) - 3) ** 2)), np.ones(3, dtype), method=jaxqn.scipy_method)
+    assert result.success and result.x == pytest.approx(3, abs=1e-4)
+
+
+@pytest.mark.parametrize("n", [5, 10, 30])
+def test_one_short_step_is_no_success(n):
+    m = np.linspace(-8, 2, n)
+    options = {"jac": lambda x: np.log(x) - m, "bounds": [(1e-100, None)] * n, "method": jaxqn.scipy_method}
+    result = minimize(lambda x: x @ (np.log(x) - 1 - m), np.ones(n), **options)
+    assert result.success and result.fun == pytest.approx(-np.exp(m).sum(), abs=1e-6)
+
+
+def test_the_habits_of_lbfgsb(capsys):
+    result = solve(options={"disp": True, "iprint": 10})
+    copy, out = pickle.loads(pickle.dumps(result)), capsys.readouterr().out
+    assert (
+        np.array_equal(copy.hess_inv.todense(), result.hess_inv.todense()) and "step 20: " in out and "Converged" in out
+    )
+    assert_close(copy.hess_inv @ np.ones(2), result.hess_inv.todense().sum(axis=1), 1e-14)
+
+    def slope(bounds=None, **options):
+        return solve(lambda x: x @ x, None, bounds=bounds, options={"maxiter": 0, **options}).jac
+
+    assert slope(finite_diff_rel_step=0.5) == pytest.approx([-1.8, 2.5])
+    assert slope([(-1.2, 0), (0, 1)], differences="3-point", eps=0.1) == pytest.approx([-2.4, 2])
+    assert slope(differences="3-point") == pytest.approx([-2.4, 2], abs=1e-9)
+    assert np.isnan(slope([(None, None), (1, 1)])).tolist() == [False, True]
+
+
+def test_it_runs_with_no_cpu_back_end(monkeypatch):
+    def local_devices(backend=None, devices=jax.local_devices):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return devices()
+
+    monkeypatch.setattr(jax, "local_devices", local_devices)
+    assert solve().success
