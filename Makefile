@@ -41,7 +41,7 @@ bench: .venv/bench
 bench-h100:
 	$(PYTHON) -m venv .venv-h100
 	.venv-h100/bin/pip install -q -e '.[h100]'
-	.venv-h100/bin/python -m bench.h100
+	.venv-h100/bin/python -m bench.speed.h100
 
 .venv/%: pyproject.toml
 	test -x .venv/bin/pip || $(PYTHON) -m venv .venv

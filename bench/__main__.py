@@ -6,29 +6,29 @@ import importlib
 from bench.common import setup
 
 TARGETS = {
-    "survey": "batches.survey",
-    "peers": "batches.duels",
-    "large": "costs.large",
-    "compile": "costs.compilation",
-    "first-call": "first_call.main",
-    "growth": "costs.growth",
-    "methods": "choices.methods",
-    "mu-search": "lee_sun.mu_search",
-    "quadratics": "gubarev.quadratics",
-    "cutest": "cutest.default",
-    "bounded": "bounded.main",
-    "soak": "soak.main",
+    "survey": "speed.batches.survey",
+    "peers": "speed.batches.duels",
+    "large": "speed.costs.large",
+    "compile": "speed.costs.compilation",
+    "first-call": "speed.first_call.main",
+    "growth": "speed.costs.growth",
+    "methods": "speed.choices.methods",
+    "mu-search": "papers.lee_sun.mu_search",
+    "quadratics": "papers.gubarev.quadratics",
+    "cutest": "speed.cutest.default",
+    "bounded": "speed.bounded.main",
+    "soak": "speed.soak.main",
 }
 OTHERS = {
-    "defaults": "cutest.candidates",
-    "costly": "choices.costly",
-    "lanes": "choices.lanes",
-    "training": "training.main",
-    "lee-sun": "lee_sun.main",
-    "gubarev": "gubarev.main",
-    "gill-runnoe": "gill_runnoe.main",
-    "liu-vander-wiel": "liu_vander_wiel.main",
-    "gratton": "gratton.main",
+    "defaults": "speed.cutest.candidates",
+    "costly": "speed.choices.costly",
+    "lanes": "speed.choices.lanes",
+    "training": "speed.training.main",
+    "lee-sun": "papers.lee_sun.main",
+    "gubarev": "papers.gubarev.main",
+    "gill-runnoe": "papers.gill_runnoe.main",
+    "liu-vander-wiel": "papers.liu_vander_wiel.main",
+    "gratton": "papers.gratton.main",
 }
 
 
@@ -41,7 +41,7 @@ def main() -> None:
         parser.error(f"no section {unknown[0]!r}; choose from {', '.join(sections)}")
     setup()
     for name in chosen:
-        module, function = sections[name].split(".")
+        module, function = sections[name].rsplit(".", 1)
         getattr(importlib.import_module(f"bench.{module}"), function)()
 
 

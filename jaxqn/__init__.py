@@ -19,6 +19,7 @@ from jaxqn.searches.armijo import armijo
 from jaxqn.searches.base import LineSearch
 from jaxqn.searches.fixed import fixed_step
 from jaxqn.searches.wolfe import wolfe
+from jaxqn.solve.least_squares import least_squares, least_squares_batch
 from jaxqn.solve.minimize import minimize, minimize_batch
 from jaxqn.solve.result import Result
 from jaxqn.solve.solver import solver
@@ -42,6 +43,8 @@ __all__ = [
     "extend",
     "fixed_step",
     "lbfgs",
+    "least_squares",
+    "least_squares_batch",
     "minimize",
     "minimize_batch",
     "ms_bfgs",

@@ -20,10 +20,12 @@ MOVED = {
     "methods.weighted": ["methods.multisecant.weighted"],
     "methods.window": ["methods.multisecant.pairs"],
     "solve.line": ["step.line"],
-    "solve.machine": ["step.state"],
+    "solve.machine": ["solve.stored", "step.interface"],
     "solve.status": ["step.status"],
     "solve.stepper": ["solve.solver"],
-    "solve.watch": ["step.stopping"],
+    "solve.watch": ["solve.stored"],
+    "step.state": ["solve.stored", "step.interface"],
+    "step.stopping": ["solve.stored"],
     "transform": ["interop.optimizer", "interop.scale_by"],
 }
 

@@ -7,7 +7,19 @@ import pytest
 from tests.helpers import ROOT
 
 pytestmark = pytest.mark.quick
-LAYERS = ["linalg", "programs", "methods", "searches", "step", "batch", "solve", "interop", "problems", "experiments"]
+LAYERS = [
+    "linalg",
+    "programs",
+    "methods",
+    "searches",
+    "step",
+    "fit",
+    "batch",
+    "solve",
+    "interop",
+    "problems",
+    "experiments",
+]
 
 
 def imported(path):

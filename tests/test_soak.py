@@ -2,7 +2,7 @@
 
 import pytest
 
-from bench import soak
+from bench.speed import soak
 
 
 @pytest.mark.parametrize(

@@ -4,21 +4,18 @@ A member starts from the solutions before it, extrapolated, and with the last on
 start turns out to be poor, the attempt is given up, and the member is solved from its own `x0`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.linalg import dot, select, where
-from jaxqn.step.line import Point
-from jaxqn.step.machine import Machine
-from jaxqn.step.state import Outcome, Problem, Sequel, State
+from jaxqn.linalg import select, where
+from jaxqn.step.interface import Machine, Outcome, Problem, Sequel, State, running
 from jaxqn.step.status import Status
 
 _ORDER = 3  # the most differences of past solutions that a start adds
 _SHRINKING = 0.7  # a difference is trusted if the next one was at most this share of it
 _NEAR = 0.5  # a start is poor if its gradient is more than this share of the gradient at a cold start
-_MISFIT = 10  # and a model is poor if its first step is this many times too short or too long
 _POOR = int(Status.NON_FINITE_START)  # how an attempt that is given up ends
 
 
@@ -53,15 +50,14 @@ class Link(NamedTuple):
         """Return the member's problem."""
         return problem._replace(sequel=Sequel(self.warm, self.warm & self.learned, self._start(), self.spent))
 
-    def absorb(self, machine: Machine, state: State, problem: Problem, there: Point) -> tuple[State, "Link"]:
+    def absorb(self, machine: Machine, state: State, problem: Problem, there: Any) -> tuple[State, "Link"]:
         """Take a pass, and give the attempt up if its start or its model is poor."""
         problem = self.posed(problem)
         new = machine.absorb(state, problem, there)
         far = (state.nfev == 0) & (new.here.largest > _NEAR * self.cold_gradient)
-        s = there.x - state.here.x
-        bend = dot(s, there.g - state.here.g) / (state.line.bracket.step**2 * state.line.fall)  # 1 for Newton's step
-        misfit = (state.nfev == 1) & ~state.line.fresh & ~((bend > 1 / _MISFIT) & (bend < _MISFIT))
-        new = new._replace(status=where(self.warm & new.running & (far | misfit), _POOR, new.status))
+        new = new._replace(
+            status=where(self.warm & running(new) & (far | machine.misfits(state, there)), _POOR, new.status)
+        )
         cold = (state.nfev == 0) & ~self.warm
         warm = self.warm & jnp.logical_not(problem.exhausted(new.nfev))  # with no evaluation left, there is no way back
         return new, self._replace(warm=warm, cold_gradient=where(cold, new.here.largest, self.cold_gradient))

@@ -16,8 +16,8 @@ from jaxqn.batch.plan import Plan
 from jaxqn.batch.queue import Queue
 from jaxqn.linalg.control import targeting
 from jaxqn.programs.unbatch import without_batches
+from jaxqn.step.interface import Outcome, Problem
 from jaxqn.step.space import gathered
-from jaxqn.step.state import Outcome, Problem
 
 
 def as_mesh(devices: Mesh | Sequence[Any] | None) -> Mesh | None:

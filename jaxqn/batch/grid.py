@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn.batch.padding import Rows, row
-from jaxqn.step.state import Problem
+from jaxqn.step.interface import Problem
 
 
 def leaves_of(problem: Problem) -> tuple[list[Any], Any]:

@@ -27,7 +27,7 @@ from jaxqn.batch.progress import Line
 from jaxqn.batch.queue import Carry, Queue
 from jaxqn.programs.cache import cached
 from jaxqn.programs.compilation import compiled
-from jaxqn.step.state import Outcome, Problem, State
+from jaxqn.step.interface import Outcome, Problem, State, running
 from jaxqn.step.status import Status
 
 _SLICE = 0.15  # seconds
@@ -121,7 +121,7 @@ def _compile_one(plan: Plan, place: Place, problem: Problem) -> _Compiled:
                 return pace.solver(machine.absorb)(state, problem, machine.evaluate(state, problem))
 
             state = machine.load(state, problem, state.nfev == 0)
-            state, _ = pace.repeat(step, lambda state: state.running, state, budget)
+            state, _ = pace.repeat(step, running, state, budget)
             return state, machine.outcome(state)._replace(model=None)
 
         return pace.whole(solve)
@@ -144,7 +144,7 @@ def solve_one(plan: Plan, place: Place, problem: Problem) -> Outcome:
         if stop or status != Status.RUNNING:
             break
         steps = nit
-    return outcome._replace(model=state.model if plan.machine.keep_model else None)
+    return outcome._replace(model=getattr(state, "model", None))
 
 
 def _compile_queue(

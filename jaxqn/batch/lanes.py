@@ -9,7 +9,7 @@ from jaxqn.batch.grid import Grid
 from jaxqn.batch.passes import Pace
 from jaxqn.batch.plan import Plan
 from jaxqn.programs import jaxprs, kernels
-from jaxqn.step.state import Problem
+from jaxqn.step.interface import Problem
 
 _CACHE = 2**20  # bytes that the lanes of one CPU core should stay within
 _LARGE_MATRIX = 32  # rows
@@ -58,7 +58,7 @@ def pace(
     state, shared = jax.eval_shape(machine.blank, one), _bytes(grid.shared(problem))
     own = _bytes(one) - shared
     lanes = plan.lanes or (1 if machine.objective.foreign else None)  # a callback may not map
-    objective = jax.make_jaxpr(machine.objective.evaluate)(state.here.x, one.data).jaxpr
+    objective = jax.make_jaxpr(machine.evaluate)(state, one).jaxpr
     if not on_cpu:
         lane = 2 * (own + _bytes(state)) + jaxprs.intermediate_bytes(objective)  # a loop holds its state twice
         lanes = lanes or accelerator_lanes(jobs, lane, jaxprs.cost(objective), _memory(device))
@@ -70,7 +70,7 @@ def pace(
         # Lanes share the cost of launching kernels, and of reading shared data. One small kernel has neither.
         # A large factorization hides the first, and is done one lane at a time anyway.
         alone = whole or shared <= _CACHE and jaxprs.largest_factorization(objective) >= _LARGE_MATRIX
-        lanes = 1 if alone else cpu_lanes(own, shared, _bytes(state), one.settings.method.intricate and not fused)
+        lanes = 1 if alone else cpu_lanes(own, shared, _bytes(state), machine.intricate(one) and not fused)
         lanes = -(-jobs // -(-jobs // lanes)) if plan.chain > 1 else lanes  # runs are few and long: fill every wave
     lanes = min(lanes, jobs)
     return Pace(lanes, kernel="all" if whole and lanes == 1 else "solver" if fused else None)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.linalg.barriers import packed_loop
+from jaxqn.linalg.hints import packed_loop
 from jaxqn.programs.kernels import as_kernel
 
 T = TypeVar("T")

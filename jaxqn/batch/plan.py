@@ -5,8 +5,7 @@ from typing import Any, Protocol
 
 from jax.sharding import Mesh
 
-from jaxqn.step.machine import Machine
-from jaxqn.step.state import Outcome
+from jaxqn.step.interface import Machine, Outcome
 
 
 class Listener(Protocol):

@@ -12,8 +12,7 @@ from jaxqn.batch.chains import Link
 from jaxqn.batch.grid import Grid, Share
 from jaxqn.batch.passes import Pace, zeros
 from jaxqn.linalg import where
-from jaxqn.step.machine import Machine
-from jaxqn.step.state import Outcome, Problem, State
+from jaxqn.step.interface import Machine, Outcome, Problem, State, running
 
 Lane = tuple[State, Link | None]
 
@@ -72,7 +71,7 @@ class Queue:
 
     def _refill(self, carry: Carry, problem: Problem, share: Share) -> tuple[Carry, list[Array]]:
         machine, grid, over, links = self.machine, self.grid, self.pace.over, carry.links
-        done = ~carry.states.running
+        done = ~running(carry.states)
         free = done if links is None else done & ~links.continues
         before = jnp.cumsum(free, dtype=jnp.int32) - 1 if free.ndim else 0
         jobs = where(free, carry.taken + before, carry.jobs)
@@ -108,12 +107,12 @@ class Queue:
         if self.chain == 1 and self.report is None:
             enough = where(carry.taken < share.jobs, enough, _count(live))
         return pace.repeat(
-            step, lambda lanes: _count(live & ~lanes[0].running) < enough, (carry.states, carry.links), budget
+            step, lambda lanes: _count(live & ~running(lanes[0])) < enough, (carry.states, carry.links), budget
         )
 
     def _store(self, carry: Carry, share: Share) -> Carry:
         over, links = self.pace.over, carry.links
-        done, rows = ~carry.states.running & (carry.jobs < share.jobs), self._place(carry.jobs, links)
+        done, rows = ~running(carry.states) & (carry.jobs < share.jobs), self._place(carry.jobs, links)
         new = over(self.machine.outcome)(carry.states)
         if links is not None:
             inner = self._place(share.run(carry.jobs), links) // (self.grid.size // self.grid.shape[0])

@@ -15,28 +15,36 @@ from jaxqn.batch.progress import Bar
 from jaxqn.batch.queue import Queue
 from jaxqn.linalg import where
 from jaxqn.linalg.control import by_device
-from jaxqn.step.machine import Machine
-from jaxqn.step.state import Outcome, Problem, State
+from jaxqn.linalg.hints import packed_loop
+from jaxqn.step.interface import Machine, Outcome, Problem, State, running
 from jaxqn.step.status import Status
+
+
+def _step(machine: Machine, problem: Problem, state: State) -> State:
+    return machine.absorb(state, problem, machine.evaluate(state, problem))
+
+
+def _alone(machine: Machine, problem: Problem) -> Outcome:
+    return machine.outcome(packed_loop(running, functools.partial(_step, machine, problem), machine.blank(problem)))
 
 
 def _listened(machine: Machine, listener: Listener, problem: Problem) -> Outcome:
     def step(state: State) -> State:
-        new, answer = machine.step(state, problem), jax.ShapeDtypeStruct((), bool)
+        new, answer = _step(machine, problem, state), jax.ShapeDtypeStruct((), bool)
         news = machine.outcome(new)._replace(model=None), new.nit > state.nit, new.here.largest
         stop = lax.cond(
-            news[1] | ~new.running, lambda: io_callback(listener.hear, answer, *news), lambda: jnp.array(False)
+            news[1] | ~running(new), lambda: io_callback(listener.hear, answer, *news), lambda: jnp.array(False)
         )
-        return new._replace(status=where(stop & new.running, int(Status.STOPPED), new.status))
+        return new._replace(status=where(stop & running(new), int(Status.STOPPED), new.status))
 
-    return machine.outcome(lax.while_loop(lambda state: state.running, step, machine.blank(problem)))
+    return machine.outcome(lax.while_loop(running, step, machine.blank(problem)))
 
 
 def solve(plan: Plan, grid: Grid, problem: Problem) -> Outcome:
     """Solve every problem of a grid. The outcome has the grid's axes in front, outermost first."""
     machine = plan.machine
     if not grid.shape:
-        return machine.solve(problem) if plan.listener is None else _listened(machine, plan.listener, problem)
+        return _alone(machine, problem) if plan.listener is None else _listened(machine, plan.listener, problem)
     if plan.listener is not None:
         raise ValueError(
             "callback and progress follow one solve, so jax.vmap cannot map them. Use minimize_batch's progress"

@@ -171,7 +171,7 @@ def sweep(
     tasks = [tasks] if isinstance(tasks, Task) else list(tasks)
     if not tasks or not all(isinstance(t, Task) for t in tasks) or len({t.name for t in tasks}) < len(tasks):
         raise ValueError("tasks must be a Task, or a list of them with distinct names")
-    check_options("auto", line_search, gtol, maxiter, False, history)
+    check_options(locals())
     contenders, batch_size = _contenders(methods, settings or {}), check.whole("batch_size", batch_size, 1)
     seeds = list(seeds) if isinstance(seeds, Sequence | np.ndarray) else range(check.whole("seeds", seeds, 1))
     chain, solutions = check.flag("chain", chain), check.flag("solutions", solutions)

@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jaxqn.searches.base import LineSearch, Verdict
 from jaxqn.solve.layout import Layout
-from jaxqn.step.box import Box, Region
-from jaxqn.step.line import Line, Point, Slopes, Stride, probe
+from jaxqn.step.box import Region
+from jaxqn.step.line import Line, Point, Slopes, Stride, show_trial
 
 
 class Search(NamedTuple):
@@ -30,25 +30,9 @@ def like(model: Point, point: Point) -> Point:
     return point._replace(f=point.f.astype(model.f.dtype))
 
 
-def update_to(layout: Layout, region: Region, line: Line, start: Array, x: Array) -> Array:
-    """Return the update that takes the parameters, which are at `start`, to the trial point from x.
-
-    It is rounded before it is added, as `optax.apply_updates` will find it. In a box, a sum that
-    rounding would put outside is moved just inside, and the next update can reach the bound exactly.
-    """
-    if not isinstance(region, Box):
-        return layout.rounded(-line.bracket.step * line.Hg)
-    update = layout.rounded(region.trial_point(layout, line, x) - start)
-    reached = layout.rounded(start + update)
-    return layout.rounded(update + jnp.sign(region.clip(reached) - reached) * layout.eps * jnp.abs(update))
-
-
 def survey(layout: Layout, region: Region, line: Line, here: Point, there: Point) -> tuple[Point, Stride, Slopes]:
     """Measure a trial, by the step as it was taken."""
-    if isinstance(region, Box):
-        return region.survey(layout, line, here, there, jnp.full_like(line.fall, layout.eps**0.5))
-    stride = Stride.between(here, there)
-    return there.checked(stride), stride, Slopes.along(line, there)
+    return region.survey(layout, line, here, there, jnp.full_like(line.fall, layout.eps**0.5), as_taken=True)
 
 
 def run_search(
@@ -66,7 +50,7 @@ def run_search(
     def trial(carry: Search) -> Search:
         there, own = (like(here, point) for point in evaluate(carry.line))
         there, _, slopes = survey(layout, region, carry.line, here, there)
-        seen = probe(search, carry.line, here, there, slopes, error)
+        seen = show_trial(search, carry.line, here, there, slopes, error)
         ahead, loudest = line._replace(bracket=seen.bracket), jnp.maximum(carry.noise, seen.noise)
         return Search(
             ahead, carry.line.bracket.step, there, own, seen.excess, loudest, seen.verdict, carry.evaluations + 1

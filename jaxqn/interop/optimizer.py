@@ -15,7 +15,8 @@ from jax.typing import DTypeLike
 from jaxqn import _settings as check
 from jaxqn._settings import PyTree, Real, cast, owned
 from jaxqn.interop.incoming import AddedTerm
-from jaxqn.interop.optax_search import like, run_search, survey, update_to
+from jaxqn.interop.optax_aim import aim, restart
+from jaxqn.interop.optax_search import like, run_search, survey
 from jaxqn.interop.optax_trees import donatable, flatten, learn, prepare, unflatten
 from jaxqn.linalg import dot, select, where
 from jaxqn.methods.base import Method, Model
@@ -27,10 +28,8 @@ from jaxqn.solve.calling import check_value
 from jaxqn.solve.foreign import converted
 from jaxqn.solve.layout import Layout
 from jaxqn.solve.limits import read_limits, require_definite
-from jaxqn.step.aim import aim, restart
-from jaxqn.step.box import Box, Region, region_of
-from jaxqn.step.line import ROUNDING_UNITS, Line, Point, Stride, noise
-from jaxqn.step.stopping import NOISE_MARGIN
+from jaxqn.step.box import Region, region_of
+from jaxqn.step.line import NOISE_MARGIN, ROUNDING_UNITS, Line, Point, noise
 
 _CALL = "opt.update(grads, state, params, value=value, grad=grads, value_fn=loss)"
 
@@ -176,7 +175,7 @@ def optimizer(
         given, within, start = value is not None and grad is not None, region(layout, chosen), x
         aimed = flatten(layout, updates)
         own = Point.at(layout, x, jnp.asarray(value), _gradient(layout, grad, aimed)) if given else None
-        if isinstance(within, Box):
+        if bounded:
             x = within.clip(x)
             outside, told = jnp.any(x != start), own
             own = evaluate(x) if told is None else lax.cond(outside, lambda: like(told, evaluate(x)), lambda: told)
@@ -189,17 +188,13 @@ def optimizer(
             return point if added is None else added.onto(layout, point), point
 
         here = both(own)[0]
-        here = (
-            within.measured(here, here, here.largest)
-            if isinstance(within, Box)
-            else here.checked(Stride.between(here, here))
-        )
+        here = within.measured(here, here, here.largest)
         guarded = search.guarded or learning_rate is not None
         model, line, aiming = _begin(chosen, search, within, state, here, aimed, guarded)
 
         def at(line: Line) -> tuple[Point, Point]:
-            reached = layout.rounded(start + update_to(layout, within, line, start, x))
-            return both(evaluate(within.clip(reached) if isinstance(within, Box) else reached))
+            reached = layout.rounded(start + within.update_to(layout, line, start, x))
+            return both(evaluate(within.clip(reached)))
 
         size, unit = jnp.abs(here.f).astype(layout.dtype), ROUNDING_UNITS * layout.eps
         first_value = where((state.first_value == 0) & jnp.isfinite(size), size, state.first_value)
@@ -210,7 +205,7 @@ def optimizer(
         stride = survey(layout, within, line, here, end.there)[1]
         pair = stride.pair(within.downhill(here), within.hessian_step(line, aiming, stride), end.excess, taken)
         there = select(taken, end.own, own)
-        return unflatten(layout, update_to(layout, within, line, start, x)), OptimizerState(
+        return unflatten(layout, within.update_to(layout, line, start, x)), OptimizerState(
             optax.safe_increment(state.count),
             there.f.astype(state.value.dtype),
             unflatten(layout, there.g, gradient=True),

@@ -18,7 +18,9 @@ from jaxqn.linalg.masks import select
 from jaxqn.linalg.products import IN_KERNEL
 
 T = TypeVar("T")
+C = TypeVar("C")
 _UNROLLED = 10
+_WORTH_A_BRANCH = 256
 _on_cpu: contextvars.ContextVar[bool | None] = contextvars.ContextVar("on_cpu", default=None)
 
 
@@ -58,9 +60,9 @@ def branch(condition: Array, yes: Callable[[], T], no: T) -> T:
     return by_device(lambda: lax.cond(condition, yes, lambda: no), lambda: select(condition, yes(), no))
 
 
-def seldom(condition: Array, yes: Callable[[], T], no: T) -> T:
-    """Do as `branch` does, for work so small that skipping it pays only inside a kernel."""
-    return branch(condition, yes, no) if IN_KERNEL.get() else select(condition, yes(), no)
+def seldom(condition: Array, yes: Callable[[], T], no: T, size: int = 0) -> T:
+    """Do as `branch` does, for work on `size` numbers that pays to skip only inside a kernel, or if they are many."""
+    return branch(condition, yes, no) if IN_KERNEL.get() or size >= _WORTH_A_BRANCH else select(condition, yes(), no)
 
 
 def iterate(going: Callable[[T], Array], step: Callable[[T], T], start: T, most: int) -> T:
@@ -71,17 +73,22 @@ def iterate(going: Callable[[T], Array], step: Callable[[T], T], start: T, most:
     )
 
 
-def over_rows(sweep: Callable[[Array, Any], tuple[Array, T]], a: Array) -> T:
-    """Stack what `sweep` gives for each row number in turn. On an accelerator a few sweeps are unrolled, to fuse."""
+def through_rows(sweep: Callable[[C, Any], tuple[C, T]], start: C, count: int) -> tuple[C, T]:
+    """Scan over `count` row numbers. On an accelerator a few sweeps are unrolled, to fuse."""
 
-    def unrolled() -> T:
-        carry, outputs = a, []
-        for k in np.arange(len(a), dtype=np.int32):
+    def unrolled() -> tuple[C, T]:
+        carry, outputs = start, []
+        for k in np.arange(count, dtype=np.int32):
             carry, output = sweep(carry, k)
             outputs.append(output)
-        return jax.tree.map(lambda *parts: jnp.stack(parts), *outputs)
+        return carry, jax.tree.map(lambda *parts: jnp.stack(parts), *outputs)
 
-    def looped() -> T:
-        return lax.scan(sweep, a, jnp.arange(len(a), dtype=jnp.int32))[1]
+    def looped() -> tuple[C, T]:
+        return lax.scan(sweep, start, jnp.arange(count, dtype=jnp.int32))
 
-    return by_device(looped, unrolled) if len(a) <= _UNROLLED else looped()
+    return by_device(looped, unrolled) if count <= _UNROLLED else looped()
+
+
+def over_rows(sweep: Callable[[Array, Any], tuple[Array, T]], a: Array) -> T:
+    """Stack what `sweep` gives for each row number of a matrix in turn."""
+    return through_rows(sweep, a, len(a))[1]

@@ -65,6 +65,11 @@ class Method:
         """Whether a step is hundreds of tiny operations, whose overhead a few lanes can share."""
         return False
 
+    @property
+    def unit_free(self) -> bool:
+        """Whether it can hold a scale for each variable, and its update then does not depend on their units."""
+        return False
+
     def init(self, like: Array, scale: Array) -> Model:
         """Return the model H = scale·I for vectors such as `like`."""
         raise NotImplementedError
@@ -93,6 +98,10 @@ class Method:
     def reset(self, model: Model, now: Array, like: Array, scale: Array) -> Model:
         """Return H = scale·I if `now`, and otherwise the model as it is."""
         return seldom(now, lambda: self.init(like, scale), model)
+
+    def restart(self, model: Model, now: Array, like: Array, scale: Array, shape: Array) -> Model:
+        """Do as `reset` does, with H = scale·diag(shape) if the model can hold that."""
+        return self.reset(model, now, like, scale)
 
     def seed(self, v: Array) -> Array:
         """Return H·v for the model that `init` gives at scale 1."""

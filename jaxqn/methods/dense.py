@@ -3,10 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqn._settings import record
 from jaxqn.linalg import dot, eye, select, sym, where
+from jaxqn.linalg.control import seldom
 from jaxqn.methods.base import Method, Pair
 
 SCALINGS = ("none", "self", "limited", "mild")
@@ -16,7 +17,7 @@ class DenseModel(NamedTuple):
     """An n×n matrix, with whatever else its method carries from step to step."""
 
     matrix: Array
-    untouched: Array  # still a multiple of the identity
+    untouched: Array  # still diagonal, as it began
     extra: Any
 
 
@@ -32,6 +33,10 @@ class Form:
     def scaled(self, matrix: Array, factor: Array) -> Array:
         """Return the matrix for factor·H."""
         return factor * matrix
+
+    def of_diagonal(self, entries: Array) -> Array:
+        """Return the diagonal of H, if the matrix is diagonal with these entries."""
+        return entries
 
     def H(self, matrix: Array, v: Array) -> Array:
         """Return H·v."""
@@ -49,6 +54,9 @@ class HessianForm(Form):
 
     def scaled(self, matrix: Array, factor: Array) -> Array:
         return matrix / factor
+
+    def of_diagonal(self, entries: Array) -> Array:
+        return 1 / entries
 
     def H(self, matrix: Array, v: Array) -> Array:
         return super().B(matrix, v)
@@ -103,6 +111,13 @@ class DenseMethod(Method):
     def init(self, like: Array, scale: Array) -> DenseModel:
         return DenseModel(self.storage.identity(like, scale), jnp.array(True), self.init_extra(like, scale))
 
+    def restart(self, model: DenseModel, now: Array, like: Array, scale: Array, shape: Array) -> DenseModel:
+        def diagonal() -> DenseModel:
+            model = self.init(like, scale)
+            return model._replace(matrix=self.storage.scaled(model.matrix, shape[None, :]))
+
+        return seldom(now, diagonal, model)
+
     def update(self, model: DenseModel, pair: Pair) -> DenseModel:
         return self.commit(model, pair, *self.learn(model, pair))
 
@@ -117,12 +132,13 @@ class DenseMethod(Method):
         return self.storage.B(model.matrix, v)
 
     def opening_factor(self, model: DenseModel, pair: Pair) -> Array:
-        """Return what turns the first H into (sᵀy / yᵀy)·I, or 1 once that is done or unwanted."""
+        """Return what turns the first H into one with yᵀHy = sᵀy, or 1 once that is done or unwanted."""
         if self.initial_scale is not None:
             return jnp.ones_like(pair.sy)
-        corner = model.matrix[:1, :1]
-        scale = self.storage.H(corner, jnp.ones(1, corner.dtype))[0]
-        return where(model.untouched, 1 / (scale * dot(pair.y, pair.y)), 1)
+        diagonal = self.storage.of_diagonal(
+            lax.slice(model.matrix.ravel(), (0,), (model.matrix.size,), (len(pair.y) + 1,))
+        )
+        return where(model.untouched, 1 / dot(diagonal * pair.y, pair.y), 1)
 
     def rescaled(self, model: DenseModel, pair: Pair, scaling: str = "none") -> tuple[Array, Pair]:
         """Apply the opening factor and then `scaling`. Returns the matrix, and the pair with B·s to match."""

@@ -1,14 +1,16 @@
-"""Any method, started from a given inverse Hessian H₀ = L·Lᵀ.
+"""Any method, started from a given inverse Hessian H₀ = L·Lᵀ, which the user gave or a solve measured.
 
 The method itself works in the variables L⁻¹·x, in which H₀ is the identity.
 """
 
 import dataclasses
+from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._settings import record
-from jaxqn.linalg import dot
+from jaxqn.linalg import dot, where
 from jaxqn.methods.base import Method, Model, Pair
 
 
@@ -72,3 +74,63 @@ class Seeded(Method):
 
     def diagnostics(self, model: Model) -> dict[str, Array]:
         return self.inner.diagnostics(model)
+
+
+class RescaledModel(NamedTuple):
+    """A model in the variables x / root."""
+
+    inner: Model
+    root: Array
+
+
+@record
+class Rescaled(Method):
+    """A method that is not `unit_free`, given a place for the scales that a solve measures."""
+
+    inner: Method
+
+    @classmethod
+    def of(cls, method: Method) -> "Rescaled":
+        """Wrap a method."""
+        return cls(method.initial_scale, method)
+
+    @property
+    def dense(self) -> bool:
+        return self.inner.dense
+
+    @property
+    def definite(self) -> bool:
+        return self.inner.definite
+
+    @property
+    def intricate(self) -> bool:
+        return self.inner.intricate
+
+    @property
+    def unit_free(self) -> bool:
+        return True
+
+    def _seeded(self, model: RescaledModel) -> Seeded:
+        return Seeded(self.initial_scale, self.inner, model.root, 1 / model.root)
+
+    def init(self, like: Array, scale: Array) -> RescaledModel:
+        return RescaledModel(self.inner.init(like, scale), jnp.ones_like(like))
+
+    def restart(self, model: RescaledModel, now: Array, like: Array, scale: Array, shape: Array) -> RescaledModel:
+        return RescaledModel(self.inner.reset(model.inner, now, like, scale), where(now, jnp.sqrt(shape), model.root))
+
+    def update(self, model: RescaledModel, pair: Pair) -> RescaledModel:
+        return model._replace(inner=self._seeded(model).update(model.inner, pair))
+
+    def apply(self, model: RescaledModel, v: Array) -> Array:
+        return self._seeded(model).apply(model.inner, v)
+
+    def advance(self, model: RescaledModel, pair: Pair, g: Array, Hg: Array) -> tuple[RescaledModel, Array]:
+        inner, Hg = self._seeded(model).advance(model.inner, pair, g, Hg)
+        return model._replace(inner=inner), Hg
+
+    def first_trial(self, model: RescaledModel, g: Array, Hg: Array) -> Array:
+        return self._seeded(model).first_trial(model.inner, g, Hg)
+
+    def diagnostics(self, model: RescaledModel) -> dict[str, Array]:
+        return self.inner.diagnostics(model.inner)

@@ -14,6 +14,8 @@ _TRANSCENDENTALS = {"exp", "expm1", "log", "log1p", "pow", "sin", "cos", "tan", 
 _VIEWS = {"broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze", "transpose"}
 _TRIPS = 10  # assumed of a loop that does not say
 
+_CASES = {"select_n", "cond", "max", "min", "clamp", "abs", "sign", "floor", "ceil", "round", "rem", "sort", "top_k"}
+_CASES |= {"lt", "le", "gt", "ge", "reduce_max", "reduce_min", "cummax", "cummin", "argmax", "argmin"}
 FACTORIZATIONS = {
     *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "ormqr", "qr"),
     *("schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
@@ -94,3 +96,13 @@ def apply(eqn: Any, operands: list[Any], params: dict[str, Any] | None = None) -
     with eqn.ctx.manager:
         out = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params if params is None else params))
     return list(out) if eqn.primitive.multiple_results else [out]
+
+
+def has_cases(jaxpr: Any) -> bool:
+    """Tell whether a program compares or rounds, apart from inside a smooth function such as `logaddexp`."""
+
+    def one(eqn: Any) -> bool:
+        smooth = eqn.primitive.name == "custom_jvp_call" and any(e.primitive.name == "exp" for e in within(eqn))
+        return eqn.primitive.name in _CASES or not smooth and any(map(has_cases, nested(eqn)))
+
+    return any(map(one, jaxpr.eqns))

@@ -18,8 +18,8 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Var
 
-from jaxqn.linalg.barriers import settled_number
 from jaxqn.linalg.control import inside_kernel
+from jaxqn.linalg.hints import settled_number
 from jaxqn.programs.jaxprs import entries, equations, product_sizes
 
 # The mark is no part of XLA's public interface, so it is used only on the versions that it has been tested on.

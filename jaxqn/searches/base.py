@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxqn._settings import Real, record
 from jaxqn.linalg import eps, norm, select, where
-from jaxqn.linalg.barriers import settled
 from jaxqn.linalg.control import seldom
+from jaxqn.linalg.hints import settled
 
 MOST_TRIALS = 50
 
@@ -89,6 +89,13 @@ class Bracketing(LineSearch):
         return bracket._replace(step=jnp.minimum(step, longest), longest=longest)
 
     def judge(self, bracket: Bracket, trial: Trial, flat: Array, fresh: Array) -> tuple[Bracket, Verdict]:
+        accepted, *kind = settled(self._sort(bracket, trial, flat, fresh))
+        bracket = bracket._replace(trials=bracket.trials + 1)
+        ahead = seldom(~accepted, lambda: self._next(bracket, trial, *kind), bracket)
+        return ahead, Verdict(accepted, ~accepted & (bracket.last | ahead.last & (ahead.best_step == 0)))
+
+    def _sort(self, bracket: Bracket, trial: Trial, flat: Array, fresh: Array) -> tuple[Array, ...]:
+        """Tell whether a trial is accepted, too short, too long, the best so far, and a repeat of another."""
         finite = jnp.isfinite(trial.rise)
         short, long = self.classify(trial, flat, fresh)
         long |= ~finite
@@ -97,10 +104,7 @@ class Bracketing(LineSearch):
         better = ~flat & (trial.rise < bracket.best_rise)
         # The same slope and no change in value: x + t·d has run out of digits.
         repeated = flat & (bracket.high.step > 0) & _repeats(trial, bracket)
-        short, long, accepted, better, repeated = settled((short, long, accepted, better, repeated))
-        bracket = bracket._replace(trials=bracket.trials + 1)
-        ahead = seldom(~accepted, lambda: self._next(bracket, trial, short, long, better, repeated), bracket)
-        return ahead, Verdict(accepted, ~accepted & (bracket.last | ahead.last & (ahead.best_step == 0)))
+        return accepted, short, long, better, repeated
 
     def _next(
         self, bracket: Bracket, trial: Trial, short: Array, long: Array, better: Array, repeated: Array

@@ -8,7 +8,35 @@ import numpy as np
 from jax import Array
 
 from jaxqn._settings import PyTree
+from jaxqn.methods.registry import LARGEST_MATRIX
 from jaxqn.solve.layout import Layout, Skeleton, is_number
+from jaxqn.step.space import gathered
+
+RESIDUALS = "residuals"  # in the place of `jac`, it says that the function returns residuals
+
+
+def flat_residuals(layout: Layout, residuals: PyTree) -> Array:
+    """Return a pytree of residuals as one real vector, if its Jacobian will fit in memory."""
+    parts = []
+    for path, leaf in jax.tree.leaves_with_path(residuals):
+        if not is_number(leaf) or not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
+            kind = jnp.result_type(leaf) if is_number(leaf) else type(leaf).__name__
+            raise TypeError(
+                f"residuals must be real or complex floats, but residual{jax.tree_util.keystr(path)} is {kind}. "
+                "If the function returns (residuals, aux), pass has_aux=True"
+            )
+        leaf = gathered(jnp.asarray(leaf)).ravel()
+        parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
+    m, n = sum(map(len, parts)), layout.size
+    if not m:
+        raise ValueError("the function returned no residuals; it must return an array of them, or a pytree of arrays")
+    if (size := max(m, n) * n * layout.dtype.itemsize) > LARGEST_MATRIX:
+        raise ValueError(
+            f"{m:,} residuals and {n:,} variables need matrices of {size / 1e9:,.1f} GB, and the limit is "
+            f"{LARGEST_MATRIX / 1e9:.1f} GB. Use minimize on the sum of squares, which needs no Jacobian"
+        )
+    widest = max((part.dtype for part in parts), key=lambda dtype: dtype.itemsize)
+    return jnp.concatenate([part.astype(widest) for part in parts])
 
 
 def check_value(value: Any) -> Array:
@@ -68,4 +96,4 @@ def call(layout: Layout, rest: Skeleton, has_aux: bool, x: Array, numbers: list[
     wanted = "((value, aux), grad)" if jac is True else "(value, aux)"
     value, aux = _pair(out, f"with has_aux=True the objective must return a pair, {wanted}") if has_aux else (out, None)
     flat = [layout.flatten(list(map(jnp.asarray, gradient_leaves(layout, g))), gradient=True) for g in gradients]
-    return check_value(value), *flat, aux
+    return flat_residuals(layout, value) if jac is RESIDUALS else check_value(value), *flat, aux

@@ -15,7 +15,7 @@ from jaxqn.linalg.conjugate import Operator, solve_symmetric
 from jaxqn.programs.cache import cached
 from jaxqn.solve.objective import Objective
 from jaxqn.step.box import Box
-from jaxqn.step.state import Outcome, Problem
+from jaxqn.step.interface import Outcome, Problem
 
 
 def _zero(like: Array) -> Any:
@@ -25,7 +25,9 @@ def _zero(like: Array) -> Any:
     return np.zeros(like.shape, jax.dtypes.float0)
 
 
-def _hessian(objective: Objective, x: Array, problem: Problem) -> Operator:
+def hessian_at(objective: Objective, x: Array, problem: Problem) -> Operator:
+    """Return the product with the true Hessian."""
+
     def gradient(x: Array) -> Array:
         return objective.evaluate(x, problem.data).g
 
@@ -69,7 +71,7 @@ def _change(objective: Objective, problem: Problem, outcome: Outcome, changes: d
     dg, df, _ = jax.jvp(functools.partial(gradient_and_value, x), (theta,), (changes,))[1]
     method, model = lax.stop_gradient((problem.settings.method, outcome.model))
     hessian, guess = (
-        _hessian(objective, x, problem),
+        hessian_at(objective, x, problem),
         functools.partial(method.apply, model) if method.definite else None,
     )
     if (limits := problem.limits) is None:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxqn.batch.progress import Line
 from jaxqn.solve.layout import Layout
 from jaxqn.solve.result import Result, make_result
-from jaxqn.step.state import Outcome
+from jaxqn.step.interface import Outcome
 from jaxqn.step.status import Status
 
 

@@ -1,44 +1,15 @@
 """`minimize` and `minimize_batch`."""
 
-import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
-import numpy as np
 from jax.sharding import Mesh
 
-from jaxqn import _settings as check
-from jaxqn._settings import PyTree, Real, jax_setting
-from jaxqn.batch.devices import as_mesh, place, without_mesh
-from jaxqn.batch.plan import Plan
+from jaxqn._settings import PyTree, Real
 from jaxqn.methods.base import Method
 from jaxqn.searches.base import LineSearch
-from jaxqn.solve.listening import Watcher
-from jaxqn.solve.options import check_options
-from jaxqn.solve.posing import Batch, Posed, pose
-from jaxqn.solve.result import Result, make_result
-from jaxqn.solve.transformable import solve
-
-
-def _as_tuple(args: Any) -> tuple[Any, ...]:
-    """Take anything but a plain tuple as a single argument, as SciPy does."""
-    return args if type(args) is tuple else (args,)
-
-
-def _solve(posed: Posed, plan: Plan) -> Result:
-    layout, _, source, grid, problem = posed
-    leaves, tree = jax.tree.flatten(problem)
-    if plan.mesh is not None:
-        problem = jax.tree.unflatten(
-            tree, [place(leaf, v, plan.mesh) for leaf, (v,) in zip(leaves, grid.axes, strict=True)]
-        )
-    outcome = solve(plan, source, grid, problem)
-    watched = jax_setting("jax_debug_nans") and not isinstance(outcome.fun, jax.core.Tracer)
-    if watched and any(np.isnan(leaf).any() for leaf in jax.device_get([outcome.fun, *outcome.jac])):
-        raise FloatingPointError("jax.debug_nans: the objective or its gradient is NaN at a start")
-    shared = jax.tree.unflatten(tree, [not v for (v,) in grid.axes]).settings.method if grid.shape else False
-    return make_result(layout, problem.settings.method, outcome, shared)
+from jaxqn.solve.entry import solve_batch, solve_one
+from jaxqn.solve.result import Result
 
 
 def minimize(
@@ -48,7 +19,7 @@ def minimize(
     *,
     method: str | Method = "auto",
     line_search: LineSearch | None = None,
-    gtol: Real = 1e-5,
+    gtol: Real | None = None,
     maxiter: int = 1000,
     has_aux: bool = False,
     history: bool = False,
@@ -61,6 +32,7 @@ def minimize(
     maxfev: int | None = None,
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
+    errors: bool = False,
 ) -> Result:
     """Minimize `fun(x, *args)`, starting from `x0`.
 
@@ -73,7 +45,8 @@ def minimize(
         args: A tuple of further arguments. New values do not recompile.
         method: `"auto"`, a name in `METHODS`, or an object from a factory such as `lbfgs`.
         line_search: From `wolfe`, `armijo` or `fixed_step`. None is the method's default.
-        gtol: Succeed once max|gradient| is at most this.
+        gtol: None goes on until x is a minimizer, in whatever units, or as near to one as the dtype allows.
+            With a number, success means that max|gradient| is at most that, and nothing else.
         maxiter: The most steps to take.
         has_aux: Whether `fun` returns a pair.
         history: Record each step in `result.history`.
@@ -87,6 +60,7 @@ def minimize(
         maxfev: The most evaluations.
         callback: Called on the host with a `Result` after each step. It may raise `StopIteration`.
         progress: Show a bar with the value and the gradient's size.
+        errors: Give `result.cov`, the inverse of the true Hessian, and `result.stderr`.
 
     Example:
         >>> import jax.numpy as jnp, jaxqn
@@ -94,27 +68,7 @@ def minimize(
         >>> bool(result.success), result.x.round(3).tolist()
         (True, [3.0, 3.0])
     """
-    options = check_options(
-        method,
-        line_search,
-        gtol,
-        maxiter,
-        has_aux,
-        history,
-        lower=lower,
-        upper=upper,
-        l1=l1,
-        jac=jac,
-        hess_inv0=hess_inv0,
-        maxfev=maxfev,
-    )
-    if callback is not None and not callable(callback):
-        raise ValueError(f"callback must be a function, not {callback!r}")
-    posed = pose(fun, x0, _as_tuple(args), options, warm_start)
-    if not check.flag("progress", progress) and callback is None:
-        return _solve(posed, Plan(posed.machine))
-    with contextlib.closing(Watcher(posed.layout, callback, progress)) as watcher:
-        return _solve(posed, Plan(posed.machine, listener=watcher))
+    return solve_one(fun, locals())
 
 
 def minimize_batch(
@@ -128,7 +82,7 @@ def minimize_batch(
     progress: bool = False,
     method: str | Method = "auto",
     line_search: LineSearch | None = None,
-    gtol: Real = 1e-5,
+    gtol: Real | None = None,
     maxiter: int = 1000,
     has_aux: bool = False,
     history: bool = False,
@@ -141,6 +95,7 @@ def minimize_batch(
     jac: bool | str | Callable[..., PyTree] | None = None,
     hess_inv0: PyTree = None,
     maxfev: int | None = None,
+    errors: bool = False,
 ) -> Result:
     """Solve many problems in one call. Every field of the result has a leading axis, in input order.
 
@@ -170,24 +125,4 @@ def minimize_batch(
         >>> result.x.round(3).tolist()
         [0.0, 1.0, 2.0]
     """
-    options = check_options(
-        method,
-        line_search,
-        gtol,
-        maxiter,
-        has_aux,
-        history,
-        lower=lower,
-        upper=upper,
-        l1=l1,
-        jac=jac,
-        hess_inv0=hess_inv0,
-        maxfev=maxfev,
-    )
-    lanes = None if lanes is None else check.whole("lanes", lanes, 1)
-    mesh, progress = as_mesh(devices), check.flag("progress", progress)
-    chain = 1 if chain is None else check.whole("chain", chain, 1)
-    batch = Batch(in_axes, chain, check.flag("keep_hess_inv", keep_hess_inv))
-    with contextlib.nullcontext() if mesh is None else without_mesh():
-        posed = pose(fun, x0, _as_tuple(args), options, warm_start, batch)
-    return _solve(posed, Plan(posed.machine, lanes, max(1, min(chain, posed.grid.size)), mesh, progress))
+    return solve_batch(fun, locals())

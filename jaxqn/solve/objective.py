@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxqn.linalg import eye
 from jaxqn.programs import jaxprs
 from jaxqn.programs.cache import cached
 from jaxqn.programs.capture import Program, capture
-from jaxqn.solve.calling import call
+from jaxqn.solve.calling import RESIDUALS, call
 from jaxqn.solve.foreign import converted, is_foreign, is_scipy_sparse
 from jaxqn.solve.layout import Layout, as_array, in_device_memory, is_number, split
 from jaxqn.step.line import Point
@@ -27,8 +28,25 @@ _COLLECTIVES = {"psum", "psum_invariant", "pmax", "pmin", "all_gather", "all_to_
 _FOREIGN = {"pure_callback", "io_callback", "debug_callback", "debug_print", "ffi_call", "buffer_callback"}
 
 
+def _with_jacobian(function: Callable[[Array], Any], x: Array) -> tuple[Array, Array, Any]:
+    """Return the residuals, their Jacobian's transpose and the aux: forward, unless a `custom_vjp` forbids that."""
+
+    def column(direction: Array) -> tuple[Array, Array, Any]:
+        return jax.jvp(function, (x,), (direction,), has_aux=True)
+
+    try:
+        return jax.vmap(column, out_axes=(None, 0, None))(eye(x))
+    except TypeError as error:
+        if "custom_vjp" not in str(error):
+            raise
+    r, pull, aux = jax.vjp(function, x, has_aux=True)
+    return r, lax.map(lambda i: pull((jnp.arange(len(r)) == i).astype(r.dtype))[0], jnp.arange(len(r))).T, aux
+
+
 def _differentiated(function: Callable[[Array], Any], mode: str, x: Array) -> tuple[Array, Array, Any]:
     """Return the value, the gradient and the aux of a function that gives the first and the last."""
+    if mode == RESIDUALS:
+        return _with_jacobian(function, x)
     if mode == "forward":
         g, (value, aux) = jax.jacfwd(lambda x: (lambda out: (out[0], out))(function(x)), has_aux=True)(x)
         return value, g.astype(x.dtype), aux
@@ -74,6 +92,11 @@ class Objective:
     def plain(self) -> bool:
         """Whether its `cost` can be believed."""
         return not self.foreign and "while" not in self.primitives
+
+    @property
+    def analytic(self) -> bool:
+        """Whether it is one smooth formula, with no cases."""
+        return self.plain and self.gradient != "given" and not jaxprs.has_cases(self.program)
 
     @property
     def reverse_only(self) -> bool:

@@ -14,7 +14,7 @@ from jaxqn._settings import PyTree, owned, record, static
 from jaxqn.methods.base import Method, Model
 from jaxqn.methods.registry import check_matrix
 from jaxqn.solve.layout import Layout, as_parameters, split
-from jaxqn.step.state import Outcome
+from jaxqn.step.interface import Outcome
 from jaxqn.step.status import Status
 
 
@@ -102,6 +102,9 @@ class Result:
         hess_inv: The final `InverseHessian`. A batch has None unless it was asked for.
         aux: The objective's aux at x, or None.
         history: None, or a dict of arrays whose entry i is for the point after i steps.
+        cov: With `errors`, the covariance of the flat x, in the order that `InverseHessian` describes.
+        stderr: With `errors`, the roots of its diagonal, shaped like x. A variable on a bound
+            gets NaN, and one that the problem does not determine gets infinity.
     """
 
     x: PyTree
@@ -113,10 +116,12 @@ class Result:
     hess_inv: InverseHessian | None
     aux: PyTree
     history: dict[str, Array] | None
+    cov: Array | None = None
+    stderr: PyTree = None
 
     @property
     def success(self) -> Array:
-        """Whether max|jac| <= gtol at a finite x with a finite value. In a box, that is the projected gradient."""
+        """Whether x is a minimizer or, if `gtol` was given, whether the projected gradient is at most that."""
         return self.status == int(Status.CONVERGED)
 
     @property

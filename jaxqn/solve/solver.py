@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxqn._settings import PyTree, Real, cast, owned, record, static
 from jaxqn.linalg import select, where
-from jaxqn.linalg.barriers import once
+from jaxqn.linalg.hints import once
 from jaxqn.methods.base import Method
 from jaxqn.programs.cache import jitted
 from jaxqn.searches.base import LineSearch
@@ -24,9 +24,12 @@ from jaxqn.solve.objective import Outside, trace
 from jaxqn.solve.options import Options, check_options
 from jaxqn.solve.posing import pose
 from jaxqn.solve.result import Result, make_result
-from jaxqn.step.machine import Machine, outcome
+from jaxqn.solve.stored import State, closed, opened
+from jaxqn.step.interface import Outcome, Problem, running
+from jaxqn.step.line import Point
+from jaxqn.step.machine import QuasiNewton
 from jaxqn.step.space import Space
-from jaxqn.step.state import Outcome, Problem, State
+from jaxqn.step.state import Descent
 from jaxqn.step.status import Status
 
 
@@ -45,35 +48,44 @@ class SolverState:
         return self.inner.status != int(Status.RUNNING)
 
 
-def _unless_done(state: State, new: State) -> State:
+def _blank(machine: QuasiNewton, problem: Problem) -> State:
+    return closed(machine.blank(problem))
+
+
+def _absorbed(machine: QuasiNewton, state: State, own: Descent, problem: Problem, there: Point) -> State:
+    new = closed(machine.absorb(own, problem, there), state)
     # A finished solve learns nothing, so its model needs no selecting, which would copy it at every step.
-    return select(state.running, new, state._replace(model=new.model))
+    return select(running(state), new, state._replace(model=new.model))
 
 
-def _step(machine: Machine, state: State, problem: Problem) -> State:
-    return _unless_done(state, machine.step(state, problem))
+def _step(machine: QuasiNewton, state: State, problem: Problem) -> State:
+    own = opened(state, machine.stages(problem))
+    return _absorbed(machine, state, own, problem, machine.evaluate(own, problem))
 
 
-def _asked(machine: Machine, state: State, problem: Problem) -> Array:
+def _asked(machine: QuasiNewton, state: Descent, problem: Problem) -> Array:
     """Return the next flat point. The step is rounded before it is added, so that every program finds the same."""
     line = state.line
     move = once(line.bracket.step * line.Hg, state.nfev)
     whole = line._replace(Hg=move, bracket=line.bracket._replace(step=jnp.ones_like(line.fall)))
-    return where(state.running, machine.propose(state._replace(line=whole), problem), state.here.x)
+    return where(running(state), machine.propose(state._replace(line=whole), problem), state.here.x)
 
 
-def _ask(machine: Machine, state: State, problem: Problem) -> list[Array]:
-    return machine.space.unflatten(_asked(machine, state, problem))
+def _ask(machine: QuasiNewton, state: State, problem: Problem) -> list[Array]:
+    return machine.space.unflatten(_asked(machine, opened(state, machine.stages(problem)), problem))
 
 
-def _tell(machine: Machine, state: State, problem: Problem, value: Array, grad: list[Array]) -> State:
-    there = machine.objective.evaluate(_asked(machine, state, problem), [value, *grad])
-    return _unless_done(state, machine.absorb(state, problem, there))
+def _tell(machine: QuasiNewton, state: State, problem: Problem, value: Array, grad: list[Array]) -> State:
+    own = opened(state, machine.stages(problem))
+    there = machine.objective.evaluate(_asked(machine, own, problem), [value, *grad])
+    return _absorbed(machine, state, own, problem, there)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _outcome(state: State, space: Space, value_dtype: Any) -> Outcome:
-    read = functools.partial(outcome, space, value_dtype)
+    def read(state: State) -> Outcome:
+        return Outcome.of(space, value_dtype, state, state.model)
+
     for _ in state.status.shape:
         read = jax.vmap(read)
     return read(state)
@@ -88,23 +100,23 @@ class Solver:
 
     def init(self, x0: PyTree, *args: Any, warm_start: Result | None = None) -> SolverState:
         """Evaluate the objective at `x0`, and return the first state."""
-        layout, machine, _, _, problem = pose(self._objective(), x0, args, self._options, warm_start, weigh=False)
-        blank = jitted(Machine.blank, machine)(problem)
+        layout, machine, _, _, problem = pose(self._objective(), x0, args, self._options, warm_start, stored=True)
+        blank = jitted(_blank, machine)(problem)
         inner = jitted(_step, machine)(blank, problem._replace(x0=(), model=None if warm_start is None else ()))
         return SolverState(inner, cast(problem.settings.method, layout.dtype), layout, machine.objective.dtype)
 
     def step(self, state: SolverState, *args: Any) -> SolverState:
         """Evaluate the objective once more. A state that is `done` comes back as it is."""
         traced = trace(self._objective(), state.layout, args, self._options.has_aux, self._options.jac, pack=False)
-        step = jitted(_step, self._options.machine(traced.objective))
+        step = jitted(_step, self._options.machine(traced.objective, state.method))
         return dataclasses.replace(state, inner=step(state.inner, self._problem(state)._replace(data=traced.data)))
 
     def start(self, x0: PyTree) -> SolverState:
         """Return the state before any evaluation, for `ask` and `tell`."""
         if self._options.has_aux:
             raise ValueError("has_aux does not apply to ask and tell: the caller has the aux already")
-        layout, machine, _, _, problem = pose(None, x0, (), self._options, None, weigh=False)
-        blank = jitted(Machine.blank, machine)(problem)
+        layout, machine, _, _, problem = pose(None, x0, (), self._options, None, stored=True)
+        blank = jitted(_blank, machine)(problem)
         return SolverState(blank, cast(problem.settings.method, layout.dtype), layout, machine.objective.dtype)
 
     def ask(self, state: SolverState) -> PyTree:
@@ -131,11 +143,11 @@ class Solver:
             raise TypeError("this solver has no objective, so use start, ask and tell, and not init and step")
         return self._fun
 
-    def _caller(self, state: SolverState) -> Machine:
+    def _caller(self, state: SolverState) -> QuasiNewton:
         """Return the machine whose evaluations the caller makes."""
         if state.done.ndim:
             raise ValueError("ask and tell take one state; for a batch use jax.vmap")
-        return self._options.machine(Outside(state.layout.space, np.dtype(state.value_dtype)))
+        return self._options.machine(Outside(state.layout.space, np.dtype(state.value_dtype)), state.method)
 
     def _problem(self, state: SolverState) -> Problem:
         options = self._options
@@ -147,7 +159,7 @@ def solver(
     fun: Callable[..., Any] | None,
     method: str | Method = "auto",
     line_search: LineSearch | None = None,
-    gtol: Real = 1e-5,
+    gtol: Real | None = None,
     maxiter: int = 1000,
     has_aux: bool = False,
     history: bool = False,
@@ -174,7 +186,5 @@ def solver(
     """
     if fun is None and jac is not None:
         raise ValueError("jac applies to an objective, and this solver has none: tell takes the gradient")
-    shaped = owned(converted({"lower": lower, "upper": upper, "l1": l1, "hess_inv0": hess_inv0}))
-    return Solver(
-        fun, check_options(method, line_search, gtol, maxiter, has_aux, history, jac=jac, maxfev=maxfev, **shaped)
-    )
+    lower, upper, l1, hess_inv0 = owned(converted((lower, upper, l1, hess_inv0)))
+    return Solver(fun, check_options(locals()))

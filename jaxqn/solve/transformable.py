@@ -14,8 +14,8 @@ from jaxqn.batch.plan import Plan
 from jaxqn.programs.cache import jitted
 from jaxqn.solve import implicit
 from jaxqn.solve.objective import Objective
+from jaxqn.step.interface import Outcome, Problem
 from jaxqn.step.space import gathered
-from jaxqn.step.state import Outcome, Problem
 
 
 def _batchable(plan: Plan, grid: Grid, problem: Problem) -> Outcome:

@@ -47,22 +47,21 @@ class Box(NamedTuple):
         return cls(flat(limits.lower, -jnp.inf), flat(limits.upper, jnp.inf), limits.l1 and flat(limits.l1, 0))  # type: ignore[arg-type]
 
     @property
-    def valid(self) -> Array:
-        """Whether the limits make sense."""
+    def invalid(self) -> Array:
+        """Whether the limits make no sense."""
         ordered = (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
-        return jnp.all(ordered if self.l1 is None else ordered & (self.l1 >= 0) & (self.l1 < jnp.inf))
+        return ~jnp.all(ordered if self.l1 is None else ordered & (self.l1 >= 0) & (self.l1 < jnp.inf))
 
     def clip(self, x: Array) -> Array:
         """Return the nearest point of the box. A NaN bound is no bound."""
         return where(x < self.lower, self.lower, where(x > self.upper, self.upper, x))
 
-    def _cell(self, x: Array, line: Line) -> "Box":
+    def _cell(self, x: Array, wary: Array | bool) -> "Box":
         """Return the part of the box that a step from x stays in.
 
-        Once a trial was not finite, the search keeps short of the bounds. Else one variable that
+        Once a trial was not finite, the search is `wary`, and keeps short of the bounds. Else one variable that
         heads for a bound where the objective is undefined would shorten the step of all.
         """
-        wary = line.bracket.high.rise == jnp.inf
         lower, upper = (where(wary, b + _SHORT * finite(x - b), b) for b in (self.lower, self.upper))
         if self.l1 is not None:
             lower, upper = (
@@ -99,9 +98,35 @@ class Box(NamedTuple):
     def trial_point(self, space: Space, line: Line, x: Array) -> Array:
         """Return the next point to evaluate. Bounds have the parameters' dtypes, so it is in the box exactly."""
         ahead = line.trial_point(space, x)
-        return self.clip(space.rounded(self._cell(x, line).clip(where(jnp.isnan(ahead), x, ahead))))
+        return self.clip(
+            space.rounded(self._cell(x, line.bracket.high.rise == jnp.inf).clip(where(jnp.isnan(ahead), x, ahead)))
+        )
 
-    def nudged(self, space: Space, x: Array) -> Array:
+    def update_to(self, space: Space, line: Line, start: Array, x: Array) -> Array:
+        """Return the optax update that takes the parameters from `start` to the trial point from x.
+
+        A sum that rounding would put outside is moved just inside, and the next update can reach the bound exactly.
+        """
+        update = space.rounded(self.trial_point(space, line, x) - start)
+        reached = space.rounded(start + update)
+        return space.rounded(update + jnp.sign(self.clip(reached) - reached) * space.eps * jnp.abs(update))
+
+    def can_nudge(self, space: Space, x: Array) -> Array:
+        """Tell whether a start that is not finite has a second chance: it does if it is on a bound."""
+        return jnp.any(self._nudged(space, x) != x)
+
+    def next_point(self, space: Space, x: Array, trial: Array, again: Array) -> Array:
+        """Return the trial, or that second chance if it is to be taken."""
+        return where(again, self._nudged(space, x), trial)
+
+    def inward(self, x: Array, Hg: Array) -> Array:
+        """Turn or shorten a probe's entries so that x - Hg goes at most halfway to a bound or the kink."""
+        cell = self._cell(x, False)
+        below, above, length = (x - cell.lower) / 2, (cell.upper - x) / 2, jnp.abs(Hg)
+        down = where(where(Hg > 0, below, above) >= length, Hg > 0, below > above)
+        return where(down, jnp.minimum(length, below), -jnp.minimum(length, above))
+
+    def _nudged(self, space: Space, x: Array) -> Array:
         """Move a point a little way off the bounds that it is on."""
         room = jnp.minimum(self.upper - self.lower, jnp.maximum(jnp.abs(x), 1))
         inward = where(x <= self.lower, room, where(x >= self.upper, -room, 0))
@@ -122,9 +147,11 @@ class Box(NamedTuple):
         largest = jnp.max(where((jnp.isfinite(g) | excused) & jnp.isfinite(x), residual, jnp.inf))
         return there._replace(f=f, largest=where(jnp.isfinite(f), largest, jnp.inf))
 
-    def survey(self, space: Space, line: Line, here: Point, there: Point, near: Array) -> tuple[Point, Stride, Slopes]:
-        """Measure a trial. A variable that did not move has no part in the pair."""
-        s, g, cell = there.x - here.x, self.gradient(here), self._cell(here.x, line)
+    def survey(
+        self, space: Space, line: Line, here: Point, there: Point, near: Array, as_taken: bool = True
+    ) -> tuple[Point, Stride, Slopes]:
+        """Measure a trial, always by the step as it was taken. A variable that did not move has no part in the pair."""
+        s, g, cell = there.x - here.x, self.gradient(here), self._cell(here.x, line.bracket.high.rise == jnp.inf)
         y = where(s != 0, finite(there.g - here.g), 0)
         ahead = here.x - line.bracket.step * line.Hg
         stopped = (line.Hg > 0) & (ahead <= cell.lower) | (line.Hg < 0) & (ahead >= cell.upper)

@@ -1,37 +1,47 @@
 """The record of a solve, with an entry for each step."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.linalg import where
-from jaxqn.linalg.barriers import once
+from jaxqn.linalg.hints import once
 from jaxqn.linalg.ring import with_rows
-from jaxqn.methods.base import Method
-from jaxqn.step.state import State
 
 
-def _entry(state: State, method: Method, value_dtype: Any) -> dict[str, Array]:
-    step = where(state.nit == 0, 0, state.line.bracket.step)
-    own = {"fun": state.here.f.astype(value_dtype), "max_jac": state.here.largest, "step": step, "nfev": state.nfev}
-    return own | method.diagnostics(state.model)
+class History(NamedTuple):
+    """How a history is kept."""
+
+    length: int
+    value_dtype: Any
+    quiet: bool  # unused entries are 0 and not NaN, for `jax.debug_nans`
 
 
-def begun(state: State, method: Method, value_dtype: Any, length: int, quiet: bool) -> State:
-    """Give a state an empty history. Its floats are NaN, unless it is `quiet`."""
+def _entry(state: Any, value_dtype: Any, step: Array, notes: dict[str, Array]) -> dict[str, Array]:
+    here, step = state.here, where(state.nit == 0, 0, step)
+    return {"fun": here.f.astype(value_dtype), "max_jac": here.largest, "step": step, "nfev": state.nfev} | notes
+
+
+def begun(history: History | None, state: Any, notes: dict[str, Array]) -> Any:
+    """Give a machine's state an empty history, if one is wanted. `notes` are the method's own columns."""
+    if history is None:
+        return state
 
     def empty(dtype: Any) -> Array:
-        return jnp.full(length, jnp.nan if jnp.issubdtype(dtype, jnp.floating) and not quiet else 0, dtype)
+        return jnp.full(
+            history.length, jnp.nan if jnp.issubdtype(dtype, jnp.floating) and not history.quiet else 0, dtype
+        )
 
-    return state._replace(history={name: empty(v.dtype) for name, v in _entry(state, method, value_dtype).items()})
+    entry = _entry(state, history.value_dtype, state.here.largest, notes)
+    return state._replace(history={name: empty(value.dtype) for name, value in entry.items()})
 
 
-def recorded(state: State, method: Method, moved: Array) -> State:
+def recorded(state: Any, step: Array, notes: dict[str, Array], moved: Array) -> Any:
     """Record the current point if the solve has `moved`. The entry holds the very value that the state does."""
     if (history := state.history) is None:
         return state
     state = state._replace(here=state.here._replace(f=once(state.here.f, state.nfev)))
-    entry = _entry(state, method, history["fun"].dtype)
+    entry = _entry(state, history["fun"].dtype, step, notes)
     rows = {name: with_rows(v, state.nit, entry[name][None], moved) for name, v in history.items()}
     return state._replace(history=rows)

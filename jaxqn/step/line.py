@@ -12,6 +12,7 @@ from jaxqn.searches.base import Bracket, LineSearch, Trial, Verdict
 from jaxqn.step.space import Space
 
 ROUNDING_UNITS = 16  # how many of them a computed value may be off by
+NOISE_MARGIN = 4  # the error to expect, over the largest noise seen
 LONG = 2**17  # variables from which a step's vectors no longer fit in a core's cache
 
 
@@ -90,6 +91,28 @@ class Slopes(NamedTuple):
 class Free:
     """The region with no bounds and no penalty, where a search is a straight line. `box.Box` is the other."""
 
+    invalid = False
+
+    def clip(self, x: Array) -> Array:
+        """Return the nearest point of the region."""
+        return x
+
+    def can_nudge(self, space: Space, x: Array) -> Array | bool:
+        """Tell whether a start that is not finite has a second chance."""
+        return False
+
+    def next_point(self, space: Space, x: Array, trial: Array, again: Array) -> Array:
+        """Return the trial, or that second chance if it is to be taken."""
+        return trial
+
+    def inward(self, x: Array, Hg: Array) -> Array:
+        """Turn or shorten the entries of a probe's direction so that x - Hg is inside."""
+        return Hg
+
+    def measured(self, here: Point, there: Point, near: Array) -> Point:
+        """Return a point whose `largest` is what `gtol` tests, or infinite if the point is not finite."""
+        return there.checked(Stride.between(here, there))
+
     def downhill(self, here: Point) -> Point:
         """Return the point as a search sees it."""
         return here
@@ -102,14 +125,20 @@ class Free:
         """Return the next point to evaluate."""
         return line.trial_point(space, x)
 
-    def survey(self, space: Space, line: Line, here: Point, there: Point, near: Array) -> tuple[Point, Stride, Slopes]:
+    def update_to(self, space: Space, line: Line, start: Array, x: Array) -> Array:
+        """Return the optax update that takes the parameters from `start` to the trial point from x."""
+        return space.rounded(-line.bracket.step * line.Hg)
+
+    def survey(
+        self, space: Space, line: Line, here: Point, there: Point, near: Array, as_taken: bool = False
+    ) -> tuple[Point, Stride, Slopes]:
         """Measure a trial.
 
-        Where memory traffic is the cost, the stride is the step as it was meant, before rounding.
+        Where memory traffic is the cost, the stride is the step as it was meant, unless it must be `as_taken`.
         sᵀy is then the change in the slope, which the search needs anyway.
         """
         slopes, step = Slopes.along(line, there), line.bracket.step
-        if space.size < LONG or space.eps > eps(here.x):
+        if as_taken or space.size < LONG or space.eps > eps(here.x):
             stride = Stride.between(here, there)
         else:
             stride = Stride(-step * line.Hg, there.g - here.g, step * (line.fall + slopes.end) + jnp.sum(0 * there.x))
@@ -124,7 +153,7 @@ class Free:
         return method.advance(model, pair, here.g, Hg)
 
 
-class Probe(NamedTuple):
+class Finding(NamedTuple):
     """What one trial showed."""
 
     bracket: Bracket
@@ -140,17 +169,17 @@ def descends(fall: Array) -> Array:
     return jnp.isfinite(fall) & (fall > tiny(fall))
 
 
-def noise(here: Point, first_f: Array, widened: Array, unit: float) -> Array:
+def noise(here: Point, terms: Array, noisy: Array, unit: float) -> Array:
     """Return the rounding error to expect in f.
 
-    A small f may be the difference of large terms. Once a search has failed or met noise, the estimate is
-    `widened`: those terms are taken to be as large as `first_f`, which is f at the start, or more if noise was seen.
+    A small f may be the difference of large terms. Once a solve has proved `noisy`, those are taken to be
+    as large as `terms`, which is f at the start, or more if noise was seen.
     """
-    size = jnp.maximum(jnp.abs(here.f).astype(first_f.dtype), where(widened, first_f, 0))
+    size = jnp.maximum(jnp.abs(here.f).astype(terms.dtype), where(noisy, terms, 0))
     return (unit * size).astype(here.x.dtype)
 
 
-def probe(search: LineSearch, line: Line, here: Point, there: Point, slopes: Slopes, error: Array) -> Probe:
+def show_trial(search: LineSearch, line: Line, here: Point, there: Point, slopes: Slopes, error: Array) -> Finding:
     """Show a trial to the search. Changes in f up to `error` are not believed: slopes stand in for them."""
     step, (slope, trapezoid) = line.bracket.step, slopes
     rise = (there.f - here.f).astype(step.dtype)
@@ -166,4 +195,4 @@ def probe(search: LineSearch, line: Line, here: Point, there: Point, slopes: Slo
     noisy = finite & ~flat & (jnp.abs(rise) > 10 * step * jnp.maximum(jnp.abs(slope), line.fall))
     noisy &= jnp.abs(rise) <= eps(step) ** (1 / 3) * jnp.abs(here.f).astype(step.dtype)
     contradicted = ~finite | (rise > error) & (slope < -0.5 * line.fall) & ~noisy
-    return Probe(bracket, verdict, finite & (rise <= 0), contradicted, excess, where(noisy, jnp.abs(rise), 0))
+    return Finding(bracket, verdict, finite & (rise <= 0), contradicted, excess, where(noisy, jnp.abs(rise), 0))

@@ -1,101 +1,252 @@
-"""The solver as a state machine: one evaluation of the objective a pass, and no inner loop.
+"""The quasi-Newton solver as a state machine: one evaluation of the objective a pass, and no inner loop.
 
-The line search is part of the state. Every pass runs the same code and masks what does not
-apply, so under `jax.vmap` no problem waits for another's search, and nothing is copied.
+The line search is part of the state. Every pass runs the same code and masks what does not apply, so under
+`jax.vmap` no problem waits for another's search. Start reading at `Pass.run`.
 """
 
 import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.linalg import select, where
-from jaxqn.linalg.barriers import packed_loop
-from jaxqn.step import history
-from jaxqn.step.box import region_of
-from jaxqn.step.line import ROUNDING_UNITS, Line, Point
+from jaxqn.linalg import dot, norm, select, tiny, where
+from jaxqn.linalg.control import seldom
+from jaxqn.linalg.hints import settled
+from jaxqn.step import confirm, history, progress, scales, stopping
+from jaxqn.step.accuracy import Accuracy, relative_step, sizes
+from jaxqn.step.box import Region, region_of
+from jaxqn.step.history import History
+from jaxqn.step.interface import Objective, Outcome, Problem, running
+from jaxqn.step.line import Line, Point, descends, noise, show_trial
 from jaxqn.step.space import Space
-from jaxqn.step.stages import Stages
-from jaxqn.step.state import Objective, Outcome, Problem, State
+from jaxqn.step.state import Descent, Judged, Phase, Probes, Reading
 from jaxqn.step.status import Status
-from jaxqn.step.stopping import Watch
+
+_MISFIT = 10  # an inherited model is poor if its first step is this many times too short or too long
+
+
+class Next(NamedTuple):
+    """What the next evaluation is for. If none of these holds, the search goes on."""
+
+    search: Array  # a new search
+    restart: Array  # with a model that starts again
+    scale: Array
+    confirm: Array
+
+
+class Pass(NamedTuple):
+    """The stages of a pass, for one problem."""
+
+    space: Space
+    problem: Problem
+    region: Region
+    accuracy: Accuracy
+    scales_early: bool
+    analytic: bool
+
+    def run(self, old: Descent, there: Point) -> Descent:
+        """Move on from an evaluation. `settled` changes no value: it has XLA compute a stage's decisions once."""
+        seen = settled(self.judge(old, there))
+        state, Hg = self.learn(old, seen)
+        state, probed = settled(self.read_probe(old, state, seen))
+        state, following = settled(self.decide(old, state, seen, probed, Hg))
+        return self.turn(state, seen, probed, following, Hg)
+
+    def judge(self, state: Descent, there: Point) -> Judged:
+        """Show the evaluation to the line search, which accepts it, gives up, or names another trial."""
+        here, line, records, (_, search, gtol, *_) = state.here, state.line, state.records, self.problem.settings
+        starting, searching = (running(state) & state.in_phase(phase) for phase in (Phase.START, Phase.SEARCH))
+        near = self.accuracy.gradient * sizes(here.x, records.extents) if gtol is None else gtol
+        there, stride, slopes = self.region.survey(self.space, line, here, there, where(starting, -1, near))
+        error = noise(here, records.terms, records.noisy, self.accuracy.unit)
+        finding = show_trial(search, line, here, there, slopes, error)
+
+        # A point that ends the solve needs no curvature condition.
+        final = stopping.is_bottomless(there, records) | (False if gtol is None else there.largest <= gtol)
+        accepted = searching & (finding.verdict.accepted | finding.descended & final)
+        failed = searching & ~accepted & (finding.verdict.failed | (search.guarded and ~line.descends))
+        if gtol is None:
+            testing = running(state) & state.in_phase(Phase.CONFIRM)
+            saddle = testing & confirm.leaves_saddle(self.region.downhill(here), there, stride, error)
+            accepted |= saddle & (state.nit < self.problem.settings.maxiter)
+        return Judged(there, stride, slopes, finding, error, starting, searching, accepted, failed, accepted | starting)
+
+    def learn(self, state: Descent, seen: Judged) -> tuple[Descent, Array]:
+        """Take an accepted step, and update the model with its secant pair. Also returns the new H·g."""
+        method, before = self.problem.settings.method, self.region.downhill(state.here)
+        Bs = self.region.hessian_step(state.line, before, seen.stride)
+        pair = seen.stride.pair(before, Bs, seen.finding.excess, seen.accepted & seen.searching)
+        here = select(seen.moved, seen.there, state.here)
+        model, Hg = self.region.advance(method, state.model, pair, here, state.line.Hg)
+        nit, nfev = state.nit + seen.accepted.astype(jnp.int32), state.nfev + running(state).astype(jnp.int32)
+        state = state._replace(here=here, model=model, nit=nit, nfev=nfev)
+        return history.recorded(state, state.line.bracket.step, method.diagnostics(model), seen.moved), Hg
+
+    def read_probe(self, old: Descent, state: Descent, seen: Judged) -> tuple[Descent, Reading]:
+        """At the start, look for signs of unlike scales. After a probe, work out what it showed."""
+        (count, measured), no = old.probes, jnp.array(False)
+        nothing = Reading(no, no, jnp.ones_like(seen.error), no, no, no)
+
+        def read() -> tuple[Array, Reading]:
+            here = self.region.downhill(state.here)
+            found = scales.read(here, seen.there, seen.stride, measured, count, self.accuracy)
+            scaling = old.in_phase(Phase.SCALE)
+            unlike = seen.starting & scales.look_unlike(here.x, here.g) if self.scales_early else no
+            reading = nothing._replace(unlike=unlike, scaled=scaling & found.known, scale=found.scale)
+            if self.problem.settings.gtol is not None:
+                return found.measured, reading
+            noisy = old.records.rescaled & old.records.model_failed
+            answer = self._test(old).read(seen.there, seen.stride, old.line.bracket.step, seen.error, measured, noisy)
+            tested = Reading(no, no, found.scale, answer.confirmed, answer.refused | seen.accepted, answer.contradicted)
+            return select(old.in_phase(Phase.CONFIRM), (answer.response, tested), (found.measured, reading))
+
+        measured, reading = seldom(running(old) & ~seen.searching, read, (measured, nothing), self.space.size)
+        return state._replace(probes=Probes(count + 1, measured)), reading
+
+    def decide(self, old: Descent, state: Descent, seen: Judged, probed: Reading, Hg: Array) -> tuple[Descent, Next]:
+        """Keep the records, choose what comes next, and stop if there is a reason to."""
+        (_, search, gtol, *_), sequel = self.problem.settings, self.problem.sequel
+        here, no = self.region.downhill(state.here), jnp.array(False)
+        cold = seen.starting & (self.problem.model is None) & (True if sequel is None else ~sequel.keeps_model)
+        fall, records = dot(here.g, Hg), progress.after(old, state, seen, probed, self.accuracy, sequel, self.analytic)
+        step = None if gtol is not None else relative_step(here, Hg, records.extents)
+        records = progress.waited(records, old, seen, step, self.accuracy)
+
+        # A model that has failed starts again from measured scales. The default rule first tests for a minimum.
+        uphill, stalled = seen.moved & ~cold & ~descends(fall), progress.has_stalled(records, state.nit)
+        fails = seen.failed | uphill | seen.searching & stalled if search.guarded else no
+        state = state._replace(records=records._replace(model_failed=records.model_failed | fails))
+        if step is None:
+            test, abandoned = no, fails
+        else:
+            hopeful = (seen.searching | seen.starting & ~cold) & stopping.is_worth_testing(
+                state, step, fall, self.accuracy
+            )
+            test = fails | hopeful | old.in_phase(Phase.CONFIRM) & ~probed.refused
+            abandoned = probed.refused & state.records.model_failed
+        scale = abandoned | cold & probed.unlike | old.in_phase(Phase.SCALE) & ~probed.scaled
+
+        status = stopping.status(self.problem, self.space, self.region, old, state, seen, probed, abandoned, test)
+        state = state._replace(status=where(running(old), status, old.status))
+        going = running(state) & jnp.isfinite(state.here.largest)
+        anew = going & ~scale & ~test & (seen.moved | ~seen.searching)
+        return state, Next(anew, cold | going & probed.scaled, going & scale, going & test)
+
+    def turn(self, state: Descent, seen: Judged, probed: Reading, following: Next, Hg: Array) -> Descent:
+        """Set up the next evaluation: a further trial, a search along -H·g, or a probe."""
+        method, search, gtol, *_ = self.problem.settings
+        here, probing = self.region.downhill(state.here), following.scale | following.confirm
+        phase = where(following.search, int(Phase.SEARCH), state.phase)
+        phase = where(following.scale, int(Phase.SCALE), where(following.confirm, int(Phase.CONFIRM), phase))
+        count = where(probing & (phase == state.phase), state.probes.count, 0)
+        state = state._replace(phase=phase, probes=state.probes._replace(count=count))
+
+        def redirect() -> tuple[Array, Array, Array]:
+            scale, shape = self._first_model(state, here, probed)
+            guess = scales.first_lengths(sizes(here.x, state.records.extents), here.g, self.accuracy)
+            measured = where(count > 0, state.probes.measured, where(following.scale, guess, 0))
+            probe = self.probe(state._replace(probes=Probes(count, measured)))
+            steepest = self.region.feasible(state.here, scale * shape * method.seed(here.g))
+            return where(probing, probe, steepest), where(probing, measured, shape), scale
+
+        unusual, one = probing | following.restart, jnp.ones_like(here.largest)
+        step = where(unusual, 1, method.first_trial(state.model, here.g, Hg))
+        Hg, measured, scale = seldom(unusual, redirect, (Hg, state.probes.measured, one), self.space.size)
+        model = method.restart(state.model, following.restart, here.g, scale, where(probing, 1, measured))
+
+        bracket = search.start(step, Hg)
+        length = one if gtol is not None else self._test(state).length(state.line.bracket.step, probed.contradicted)
+        bracket = bracket._replace(step=where(following.confirm, length, where(following.scale, 1, bracket.step)))
+        onward = state.line._replace(bracket=select(seen.searching, seen.finding.bracket, state.line.bracket))
+        line = select(following.search | probing, Line(Hg, dot(here.g, Hg), bracket, unusual), onward)
+        return state._replace(line=line, model=model, probes=Probes(count, measured))
+
+    def probe(self, state: Descent) -> Array:
+        """Return the direction of a state's next probe."""
+        scaling = scales.direction(self.region, state.here.x, state.probes.measured, state.probes.count)
+        if self.problem.settings.gtol is not None:
+            return scaling
+        return where(state.in_phase(Phase.CONFIRM), self._test(state).direction(), scaling)
+
+    def _test(self, state: Descent) -> confirm.Test:
+        extents, decrease = state.records.extents, state.records.decrease
+        assert extents is not None
+        return confirm.Test(self.region, self.accuracy, state.here, extents, decrease, state.probes.count)
+
+    def _first_model(self, state: Descent, here: Point, probed: Reading) -> tuple[Array, Array]:
+        """Return the model to start from, as scale·diag(shape).
+
+        With no probes to go by, the first trial has length 1, unless the method sets a scale or the step is fixed.
+        """
+        method, search, *_ = self.problem.settings
+        seeded, scale = method.seed(here.g), jnp.ones_like(here.largest)
+        length = norm(here.g, here.largest) if seeded is here.g else jnp.sqrt(dot(here.g, seeded))
+        if method.initial_scale is not None:
+            scale = jnp.asarray(method.initial_scale)
+        elif search.guarded:  # a solve that ends at its start has no step to size the model by
+            scale = where(running(state) & descends(length), 1 / jnp.maximum(length, tiny(length)), scale)
+        shape, measured = where(probed.scaled, state.probes.measured, 1), probed.scale
+        if seeded is not here.g:  # `hess_inv0` has given the shape
+            shape, measured = jnp.ones_like(shape), measured * dot(here.g, shape * here.g) / length / length
+        return where(probed.scaled, measured, scale), shape
 
 
 @dataclasses.dataclass(frozen=True)
-class Machine:
-    """The options that a change recompiles, and the state's transitions."""
+class QuasiNewton:
+    """The machine behind `minimize`, `minimize_batch` and `solver`. `interface.Machine` describes its methods."""
 
     objective: Objective
-    history: int | None  # how many entries to record
+    history: History | None
     keep_model: bool
-    quiet: bool = False  # fill a history's unused entries with 0, not NaN, for `jax.debug_nans`
+    scales_early: bool  # it may measure scales before its first step
+    analytic: bool  # a gradient that stays exactly 0 has underflowed
 
     @property
     def space(self) -> Space:
-        """The variables."""
         return self.objective.space
 
-    def blank(self, problem: Problem) -> State:
-        """Return the state before the first evaluation."""
-        (method, search, *_), x, sequel = problem.settings, self.space.flatten(problem.x0), problem.sequel
-        here = self.objective.unevaluated(x if sequel is None else where(sequel.warm, sequel.x, x))
+    def stages(self, problem: Problem) -> Pass:
+        """Return the stages of a pass."""
+        region, accuracy = region_of(self.space, problem.limits), Accuracy.of(self.space, self.objective.dtype)
+        return Pass(self.space, problem, region, accuracy, self.scales_early, self.analytic)
+
+    def blank(self, problem: Problem) -> Descent:
+        (method, search, gtol, *_), here = problem.settings, self.objective.unevaluated(problem.start(self.space))
         zero, count = jnp.zeros((), self.space.dtype), jnp.zeros((), jnp.int32)
         model = method.init(here.x, zero + 1) if problem.model is None else problem.model
-        line = Line(here.g, zero + 1, search.start(zero, here.g), jnp.array(False))
-        state = State(here, line, model, Watch.begin(here), count + int(Status.RUNNING), count, count, None)
-        return (
-            state
-            if self.history is None
-            else history.begun(state, method, self.objective.dtype, self.history, self.quiet)
-        )
+        line = Line(here.g, zero + 1, search.start(zero, here.g)._replace(step=zero), jnp.array(False))
+        records, status = progress.begun(here, zero, default_rule=gtol is None), count + int(Status.RUNNING)
+        state = Descent(here, line, model, count, Probes(count, here.g), records, status, count, count, None)
+        return history.begun(self.history, state, method.diagnostics(model))
 
-    def load(self, state: State, problem: Problem, now: Array) -> State:
-        """Begin another problem if `now`. Its first pass overwrites whatever is not set here."""
-        blank = self.blank(problem)
+    def load(self, state: Descent, problem: Problem, now: Array) -> Descent:
+        blank = self.blank(problem)  # the first pass overwrites whatever is not set here
         line = state.line._replace(Hg=blank.line.Hg, bracket=state.line.bracket._replace(step=blank.line.bracket.step))
         model = state.model if problem.model is None else blank.model
         if problem.sequel is not None:
             model = select(problem.sequel.keeps_model, state.model, model)
-        loaded = blank._replace(line=line, model=model, watch=state.watch)
-        return select(now, loaded, state)
+        return select(now, blank._replace(line=line, model=model, probes=state.probes, records=state.records), state)
 
-    def step(self, state: State, problem: Problem) -> State:
-        """Take one pass."""
-        return self.absorb(state, problem, self.evaluate(state, problem))
-
-    def propose(self, state: State, problem: Problem) -> Array:
+    def propose(self, state: Descent, problem: Problem) -> Array:
         """Return the flat point to evaluate next."""
-        return self._stages(problem).propose(state)
+        region, again = region_of(self.space, problem.limits), state.in_phase(Phase.START) & (state.nfev > 0)
+        trial = region.trial_point(self.space, state.line, state.here.x)
+        return region.next_point(self.space, state.here.x, trial, again)
 
-    def evaluate(self, state: State, problem: Problem) -> Point:
-        """Evaluate the objective at the proposed point. A caller may do this in the machine's place."""
+    def evaluate(self, state: Descent, problem: Problem) -> Point:
         return self.objective.evaluate(self.propose(state, problem), problem.data)
 
-    def absorb(self, state: State, problem: Problem, there: Point) -> State:
-        """Move on from what the objective gave at the proposed point."""
-        stages = self._stages(problem)
-        seen = stages.judge(state, there)
-        new, Hg = stages.learn(state, seen)
-        new = stages.stop(state, history.recorded(new, problem.settings.method, seen.moved), seen)
-        return stages.turn(new, seen, Hg)
+    def absorb(self, state: Descent, problem: Problem, there: Point) -> Descent:
+        return self.stages(problem).run(state, there)
 
-    def _stages(self, problem: Problem) -> Stages:
-        unit = ROUNDING_UNITS * max(self.space.eps, float(jnp.finfo(self.objective.dtype).eps))
-        return Stages(self.space, unit, problem, region_of(self.space, problem.limits))
+    def outcome(self, state: Descent) -> Outcome:
+        return Outcome.of(self.space, self.objective.dtype, state, state.model if self.keep_model else None)
 
-    def outcome(self, state: State) -> Outcome:
-        """Return what is kept of a state."""
-        kept = outcome(self.space, self.objective.dtype, state)
-        return kept if self.keep_model else kept._replace(model=None)
+    def misfits(self, state: Descent, there: Point) -> Array:
+        s, line = there.x - state.here.x, state.line
+        bend = dot(s, there.g - state.here.g) / (line.bracket.step**2 * line.fall)  # 1 for Newton's step
+        return (state.nfev == 1) & ~line.fresh & ~((bend > 1 / _MISFIT) & (bend < _MISFIT))
 
-    def solve(self, problem: Problem) -> Outcome:
-        """Solve one problem."""
-        return self.outcome(packed_loop(lambda s: s.running, lambda s: self.step(s, problem), self.blank(problem)))
-
-
-def outcome(space: Space, value_dtype: Any, state: State) -> Outcome:
-    """Return the current point in the user's types."""
-    flat, f, g, _, aux = state.here
-    x, jac = space.unflatten(flat), space.unflatten(g, gradient=True)
-    return Outcome(x, f.astype(value_dtype), jac, aux, state.status, state.nit, state.nfev, state.history, state.model)
+    def intricate(self, problem: Problem) -> bool:
+        return bool(problem.settings.method.intricate)

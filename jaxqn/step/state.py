@@ -1,112 +1,89 @@
-"""What goes into the state machine, what it carries, and what comes out."""
+"""What the quasi-Newton machine carries from pass to pass. None of it is stored: see `solve/stored.py`."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+import enum
+from typing import NamedTuple
 
 from jax import Array
 
-from jaxqn._settings import PyTree
-from jaxqn.methods.base import Method, Model
-from jaxqn.searches.base import LineSearch
-from jaxqn.step.box import Limits
-from jaxqn.step.line import Line, Point
-from jaxqn.step.space import Space
-from jaxqn.step.status import Status
-from jaxqn.step.stopping import Watch
+from jaxqn.methods.base import Model
+from jaxqn.step.accuracy import Extents
+from jaxqn.step.line import Finding, Line, Point, Slopes, Stride
 
 
-class Objective(Protocol):
-    """What the machine needs of an objective. Equal ones share their compiled solvers."""
+class Phase(enum.IntEnum):
+    """What the next evaluation is for."""
 
-    @property
-    def space(self) -> Space:
-        """The variables."""
-
-    @property
-    def dtype(self) -> Any:
-        """The dtype of the value."""
-
-    @property
-    def cost(self) -> int:
-        """The work of an evaluation, in multiply-adds."""
-
-    @property
-    def plain(self) -> bool:
-        """Whether that cost can be believed."""
-
-    @property
-    def foreign(self) -> bool:
-        """Whether it calls code that XLA does not compile."""
-
-    def evaluate(self, x: Array, data: Sequence[Array]) -> Point:
-        """Return the value, the gradient and the aux at a flat point."""
-
-    def unevaluated(self, x: Array) -> Point:
-        """Return a point of the right types that holds nothing but x."""
+    START = 0
+    SEARCH = 1  # a trial of the line search
+    SCALE = 2  # a probe that measures the variables' scales, from which the model starts again
+    CONFIRM = 3  # a probe that tests whether the point is a minimum
 
 
-class Settings(NamedTuple):
-    """The options that can change without recompiling, in the solve's dtypes."""
+class Probes(NamedTuple):
+    """The probes of the present phase."""
 
-    method: Method
-    search: LineSearch
-    gtol: Array
-    maxiter: Array
-    maxfev: Array | None = None
+    count: Array
+    measured: Array  # for each variable: its length in SCALE, and the largest response of its gradient in CONFIRM
 
 
-class Sequel(NamedTuple):
-    """How a problem follows the one that its state last held."""
+class Reading(NamedTuple):
+    """What a pass showed, apart from its line search."""
 
-    warm: Array  # it starts from `x`, and not from its own start
-    keeps_model: Array
-    x: Array
-    spent: Array  # evaluations made for it already
-
-
-class Problem(NamedTuple):
-    """Everything that can differ between the problems of a batch."""
-
-    x0: Sequence[Array]
-    data: Sequence[Array]
-    settings: Settings
-    model: Model  # to start warm from, or None
-    limits: Limits | None = None
-    sequel: Sequel | None = None
-
-    def exhausted(self, nfev: Array) -> Array | bool:
-        """Tell whether the evaluations have run out."""
-        spent = 0 if self.sequel is None else self.sequel.spent
-        return self.settings.maxfev is not None and nfev + spent >= self.settings.maxfev
+    unlike: Array  # the start suggests that the variables' scales differ
+    scaled: Array  # the scales are known: H is about scale·diag(measured)
+    scale: Array
+    confirmed: Array
+    refused: Array
+    contradicted: Array  # the value at the probe does not fit the slopes
 
 
-class State(NamedTuple):
-    """A solve in progress. Users checkpoint it, so its leaves may not change."""
+class Records(NamedTuple):
+    """What tells progress from rounding, and names the end of a solve."""
+
+    best_f: Array
+    best_largest: Array  # the least max|g| since f last fell
+    idle: Array  # steps since either of those improved
+    decrease: Array  # of f, in all
+    extents: Extents | None  # only the default rule needs them
+    magnitude: Array  # the largest of 1, |f(x0)| and max|g(x0)|
+    terms: Array  # how large the terms that f sums may be: |f(x0)|, or more if noise has been seen
+    refusals: Array  # times that probes have refused to confirm a minimum hereabouts
+    noisy: Array  # a search has failed or met noise, so `terms` is what sets the rounding of f
+    contradicted: Array  # in this search, f rose where the gradient said that it would fall
+    met_minus_infinity: Array
+    model_failed: Array  # the model must start again
+    rescaled: Array  # it has, and f has not fallen since
+
+
+class Descent(NamedTuple):
+    """A quasi-Newton solve in progress."""
 
     here: Point
     line: Line
     model: Model
-    watch: Watch
+    phase: Array
+    probes: Probes
+    records: Records
     status: Array
     nit: Array
     nfev: Array
     history: dict[str, Array] | None
 
-    @property
-    def running(self) -> Array:
-        """Whether the solve goes on."""
-        return self.status == int(Status.RUNNING)
+    def in_phase(self, phase: Phase) -> Array:
+        """Tell whether the solve is in a phase."""
+        return self.phase == int(phase)
 
 
-class Outcome(NamedTuple):
-    """What is kept of a finished solve."""
+class Judged(NamedTuple):
+    """An evaluation, and what became of it."""
 
-    x: Sequence[Array]
-    fun: Array
-    jac: Sequence[Array]
-    aux: PyTree
-    status: Array
-    nit: Array
-    nfev: Array
-    history: dict[str, Array] | None
-    model: Model
+    there: Point
+    stride: Stride
+    slopes: Slopes
+    finding: Finding
+    error: Array  # the rounding to expect in f
+    starting: Array  # it is the start itself
+    searching: Array  # it is a trial of the line search
+    accepted: Array  # as a step
+    failed: Array  # the search gave up
+    moved: Array  # it is now the current point

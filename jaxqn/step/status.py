@@ -26,9 +26,12 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.RUNNING: "Not finished: call step until state.done.",
-    Status.CONVERGED: "Converged: max|jac| <= gtol.",
-    Status.MAX_ITERATIONS: "Reached the iteration limit. Raise maxiter, or rescale the variables.",
-    Status.PRECISION_LIMIT: "No progress is possible at this precision. Raise gtol, or use float64.",
+    Status.CONVERGED: "Converged: x is a minimizer, or meets gtol if that was given.",
+    Status.MAX_ITERATIONS: "Reached the iteration limit. Raise maxiter, or start nearer.",
+    Status.PRECISION_LIMIT: (
+        "No progress is possible at this precision, and x is not known to be a minimizer. "
+        "Leave gtol out if you gave one; or use float64; or check that a minimum exists, and start nearer to it."
+    ),
     Status.LINE_SEARCH_FAILED: (
         "The line search failed: values do not fall where the gradient says they should. "
         "Check that the objective is smooth, deterministic and finite near x, and that any custom gradient is right."
@@ -36,7 +39,7 @@ _MESSAGES = {
     Status.NON_FINITE_START: "x0, or the value or gradient there, is not finite. Check the start and the data.",
     Status.UNBOUNDED: "The objective seems to be unbounded below. Check its sign, or add a penalty.",
     Status.DIVERGED: "A fixed step led to a non-finite point. Shorten the step, or use a line search.",
-    Status.MAX_EVALUATIONS: "Reached the evaluation limit. Raise maxfev, or rescale the variables.",
+    Status.MAX_EVALUATIONS: "Reached the evaluation limit. Raise maxfev, or start nearer.",
     Status.STOPPED: "The callback raised StopIteration.",
     Status.INVALID_BOUNDS: "lower is above upper, a bound is NaN, or l1 is negative or not finite. Check those values.",
 }

@@ -1,88 +1,106 @@
-"""What a solve remembers in order to tell rounding from progress, and to name its end."""
+"""Every reason for which a quasi-Newton solve stops."""
 
-from typing import NamedTuple
+import functools
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.linalg import eps, where
-from jaxqn.linalg.barriers import settled_number
-from jaxqn.methods.base import Pair
-from jaxqn.step.line import Point, Probe
+from jaxqn.step.accuracy import NEGLIGIBLE, RAW_GTOL, Accuracy
+from jaxqn.step.box import Region
+from jaxqn.step.interface import Problem
+from jaxqn.step.line import Point
+from jaxqn.step.progress import has_stalled
+from jaxqn.step.space import Space
+from jaxqn.step.state import Descent, Judged, Reading, Records
 from jaxqn.step.status import Status
 
-_PATIENCE = 20  # steps without progress, and a third of all steps so far on top
-_FAILURE_COST = 5  # of that patience
-NOISE_MARGIN = 4  # the error to expect, over the largest noise seen
+Reasons = list[tuple[Any, Status]]
 
 
-class Watch(NamedTuple):
-    """Records of the solve so far."""
-
-    first_f: Array  # |f(x0)|, or what would round as coarsely as the noise that has been seen
-    magnitude: Array  # the largest of 1, |f(x0)| and max|g(x0)|
-    best_f: Array
-    best_largest: Array  # the least max|g| since f last fell
-    idle: Array  # steps without progress, or the phase of a `rescue`
-    recent_fall: Array
-    widened: Array  # a search has failed, or met noise
-    contradicted: Array  # in this search; see `Probe`
-    sank: Array  # a trial gave minus infinity
-
-    @classmethod
-    def begin(cls, start: Point) -> "Watch":
-        """Return the records at the start."""
-        first_f, no = jnp.abs(start.f), jnp.array(False)
-        magnitude = jnp.maximum(jnp.maximum(first_f, start.largest.astype(first_f.dtype)), 1)
-        zero = jnp.zeros_like(start.largest)
-        return cls(first_f, magnitude, start.f, start.largest, jnp.zeros((), jnp.int32), zero, no, no, no)
-
-    def after(
-        self, here: Point, there: Point, trial: Probe, pair: Pair, accepted: Array, failed: Array, unit: float
-    ) -> "Watch":
-        """Take in a pass. Progress is a lower value, beyond rounding, or a smaller gradient."""
-        fell = here.f < self.best_f - unit * jnp.abs(self.best_f)
-        progress = fell | (here.largest < self.best_largest)
-        cost = accepted.astype(jnp.int32) + _FAILURE_COST * failed.astype(jnp.int32)
-        return self._replace(
-            first_f=jnp.maximum(self.first_f, (NOISE_MARGIN / unit * trial.noise).astype(self.first_f.dtype)),
-            best_f=where(fell, here.f, self.best_f),
-            best_largest=where(progress, here.largest, self.best_largest),
-            idle=where(progress, 0, self.idle + cost),
-            recent_fall=where(pair.ok, pair.size * pair.size, self.recent_fall),
-            widened=self.widened | failed | (trial.noise > 0),
-            contradicted=self.contradicted | trial.contradicted,
-            sank=(self.sank | (there.f == -jnp.inf)) & ~(accepted & (there.largest < self.best_largest)),
-        )
-
-    def turned(self, now: Array) -> "Watch":
-        """Begin a new search if `now`."""
-        return self._replace(contradicted=self.contradicted & ~now)
-
-    def stalled(self, nit: Array) -> Array:
-        """Tell whether progress has stopped for good."""
-        return 3 * (self.idle - _PATIENCE + 1) > nit
-
-    def dead_ends(self, here: Point, hopeless: Array, stuck: Array) -> list[tuple[Array, Status]]:
-        """Name the ways that a guarded search ends short of a minimum. `hopeless`: it failed along the gradient."""
-        return [
-            (self.bottomless(here) | stuck & self.sinking(here), Status.UNBOUNDED),
-            (hopeless & self.contradicted, Status.LINE_SEARCH_FAILED),
-            (stuck, Status.PRECISION_LIMIT),
+def status(
+    problem: Problem,
+    space: Space,
+    region: Region,
+    old: Descent,
+    new: Descent,
+    seen: Judged,
+    probed: Reading,
+    abandoned: Array,
+    confirming: Array,
+) -> Array:
+    """Return the first reason that holds. A model is `abandoned` when it has failed at a point that is no minimum."""
+    gtol, records = problem.settings.gtol, new.records
+    stalled = abandoned & has_stalled(records, new.nit)
+    failures: Reasons = [(seen.failed, Status.DIVERGED)]
+    if problem.settings.search.guarded:
+        failures = [
+            (is_bottomless(new.here, records) | stalled & is_out_of_range(new.here, records), Status.UNBOUNDED),
+            (stalled & records.rescaled & records.contradicted, Status.LINE_SEARCH_FAILED),
+            (stalled & records.rescaled, Status.PRECISION_LIMIT),
         ]
+    failures += limits(problem, new, confirming)
+    if gtol is None:
+        converged = probed.confirmed | seen.starting & is_stationary(region, new.here)
+    else:
+        tried = (old.here.largest <= gtol) & (seen.accepted | seen.failed)
+        last_chance = functools.reduce(jnp.logical_or, [ends for ends, _ in failures], tried)
+        converged = meets_gtol(region, new.here, gtol, last_chance)
+    return first_of([*bad_start(problem, space, region, new, seen.starting), (converged, Status.CONVERGED), *failures])
 
-    def bottomless(self, point: Point) -> Array:
-        """Tell whether f is so far below its start that there can hardly be a minimum."""
-        return point.f / (1e30 if point.x.dtype == jnp.float64 else 1e20) < -self.magnitude
 
-    def sinking(self, point: Point) -> Array:
-        """Tell whether a solve that is stuck ran out of range, and not out of precision."""
-        return self.sank | (point.f * eps(point.x) < -self.magnitude)
+def bad_start(problem: Problem, space: Space, region: Region, state: Any, starting: Array) -> Reasons:
+    """Name a start that cannot be solved from. One that is not finite on a bound gets a second try, just inside."""
+    broken = starting & ~jnp.isfinite(state.here.largest)
+    again = broken & (state.nfev == 1) & region.can_nudge(space, state.here.x)
+    again &= jnp.logical_not(problem.exhausted(state.nfev))
+    return [(region.invalid, Status.INVALID_BOUNDS), (again, Status.RUNNING), (broken, Status.NON_FINITE_START)]
 
 
-def first_end(ends: list[tuple[Array, Status]]) -> Array:
+def limits(problem: Problem, state: Any, confirming: Array) -> Reasons:
+    """Name the user's limit that has been reached. A test of the last point takes no further step, so it may finish."""
+    return [
+        ((state.nit >= problem.settings.maxiter) & ~confirming, Status.MAX_ITERATIONS),
+        (problem.exhausted(state.nfev), Status.MAX_EVALUATIONS),
+    ]
+
+
+def meets_gtol(region: Region, here: Point, gtol: Array, last_chance: Array) -> Array:
+    """Apply the user's test. A variable within gtol of its bound, and not on it, gets one search to arrive."""
+    return (here.largest <= gtol) & ((region.downhill(here).largest <= gtol) | last_chance)
+
+
+def is_stationary(region: Region, here: Point) -> Array:
+    """Tell whether the gradient is exactly 0, so that there is no way to go."""
+    return region.downhill(here).largest == 0
+
+
+def is_worth_testing(state: Descent, step: Array, fall: Array, accuracy: Accuracy) -> Array:
+    """Tell whether the default rule should spend a probe on the point.
+
+    That is at once if the model has no more to offer, and else once short steps have stopped making progress.
+    It waits longer after each refusal, and while the gradient is near enough to `RAW_GTOL` that it may yet get there.
+    """
+    largest, records = state.here.largest, state.records
+    finished = (step <= accuracy.step) & (fall <= NEGLIGIBLE * records.decrease) & (largest <= RAW_GTOL)
+    patience = where((largest > RAW_GTOL) & (largest < 20 * RAW_GTOL), 6, where(finished, 0, jnp.int32(2)))
+    return (step <= accuracy.short) & (records.idle >= patience + 6 * records.refusals)
+
+
+def is_bottomless(point: Point, records: Records) -> Array:
+    """Tell whether f is so far below its start that there can hardly be a minimum."""
+    return point.f / (1e30 if point.x.dtype == jnp.float64 else 1e20) < -records.magnitude
+
+
+def is_out_of_range(point: Point, records: Records) -> Array:
+    """Tell whether a solve that has stalled ran out of range, and not out of precision."""
+    return records.met_minus_infinity | (point.f * eps(point.x) < -records.magnitude)
+
+
+def first_of(reasons: Reasons) -> Array:
     """Return the first status whose condition holds, or `RUNNING`."""
-    status = jnp.array(int(Status.RUNNING), jnp.int32)
-    for reached, end in reversed(ends):
-        status = where(reached, int(end), status)
-    return settled_number(status + 1) - 1  # RUNNING is -1
+    found = jnp.array(int(Status.RUNNING), jnp.int32)
+    for holds, reason in reversed(reasons):
+        found = found if holds is False else where(holds, int(reason), found)
+    return found

@@ -7,7 +7,7 @@ import pytest
 from sklearn.linear_model import LogisticRegression
 
 import jaxqn
-from bench import workloads
+from bench.problems import workloads
 from jaxqn import problems
 from tests.helpers import assert_close, regression, spd
 

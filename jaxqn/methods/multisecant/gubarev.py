@@ -30,6 +30,10 @@ class MSBFGS(DenseMethod):
     rule: WindowRule
     scaling: str = static()
 
+    @property
+    def unit_free(self) -> bool:
+        return True
+
     def init_extra(self, like: Array, scale: Array) -> Secants:
         window = self.rule.empty(like)
         none = jnp.zeros((len(window.sizes), len(like)), like.dtype)

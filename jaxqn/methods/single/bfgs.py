@@ -49,6 +49,10 @@ class BFGS(DenseMethod):
     def storage(self) -> Form:
         return FORMS[self.form]
 
+    @property
+    def unit_free(self) -> bool:
+        return self.form == "inverse" and self.secant in ("plain", "yuan", "biggs") and self.safeguard != "cautious"
+
     def init_extra(self, like: Array, scale: Array) -> dict[str, Array]:
         no = jnp.array(False)
         extra = {"damped": no} if self.safeguard == "powell" else {}

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._settings import record
-from jaxqn.linalg import dot, eps, outer, select, where
+from jaxqn.linalg import dot, eps, outer, select, tiny, where
 from jaxqn.linalg.ring import with_column, with_rows
 from jaxqn.methods.base import Pair
 from jaxqn.methods.single.limited import LimitedBFGS
@@ -32,21 +32,29 @@ def next_diagonal(D: Array, s: Array, y: Array) -> Array:
     """Return Gilbert and Lemaréchal's update, for a pair with sᵀy = 1.
 
     D is scaled to yᵀDy = 1, and D⁻¹ becomes the diagonal of its own BFGS update. Those scalings
-    compound on a variable that never moves, so D is held within a factor 1 / √ε of sᵀy / yᵀy.
+    would compound on a variable that never moves, so its entry is held within a factor 1 / √ε of sᵀy / yᵀy,
+    or where it is, if it began outside that.
     """
     weight = s * s / D
     change = jnp.maximum(1 - weight / jnp.sum(weight), 0) * dot(y, D * y) + D * y * y
     gamma, spread = 1 / dot(y, y), eps(D) ** 0.5
-    return jnp.clip(D / change, gamma * spread, gamma / spread)
+    held = jnp.clip(D / change, jnp.minimum(D, gamma * spread), jnp.maximum(D, gamma / spread))
+    return where((s != 0) & (change > tiny(D)) & jnp.isfinite(D / change), D / change, held)
 
 
 @record
 class DiagonalLBFGS(LimitedBFGS):
     """`lbfgs` on a learned diagonal."""
 
+    @property
+    def unit_free(self) -> bool:
+        return self.secant != "andrei"
+
     def _empty(self, S: Array, Y: Array, like: Array, scale: Array) -> DiagonalModel:
         slot, vector = jnp.zeros((), jnp.int32), jnp.zeros(self.memory, like.dtype)
-        return DiagonalModel(S, Y, slot, jnp.full_like(like, scale), outer(vector, vector), vector != 0, vector)
+        return DiagonalModel(
+            S, Y, slot, jnp.broadcast_to(scale, like.shape), outer(vector, vector), vector != 0, vector
+        )
 
     def init(self, like: Array, scale: Array) -> DiagonalModel:
         none = jnp.zeros((self.memory, len(like)), like.dtype)
@@ -54,6 +62,9 @@ class DiagonalLBFGS(LimitedBFGS):
 
     def reset(self, model: DiagonalModel, now: Array, like: Array, scale: Array) -> DiagonalModel:
         return select(now, self._empty(model.S, model.Y, like, scale), model)  # stale pairs are masked, not cleared
+
+    def restart(self, model: DiagonalModel, now: Array, like: Array, scale: Array, shape: Array) -> DiagonalModel:
+        return self.reset(model, now, like, scale * shape)
 
     def _combine(self, model: DiagonalModel, v: Array, Sv: Array) -> Array:
         R_inv, used = model.R_inv, model.used

@@ -19,6 +19,9 @@ class CholeskyForm(Form):
     def scaled(self, matrix: Array, factor: Array) -> Array:
         return matrix / jnp.sqrt(factor)
 
+    def of_diagonal(self, entries: Array) -> Array:
+        return 1 / (entries * entries)
+
     def H(self, matrix: Array, v: Array) -> Array:
         return solve_triangular(matrix, solve_triangular(matrix, v, trans="T"))
 
@@ -31,6 +34,9 @@ class ConjugateForm(Form):
 
     def scaled(self, matrix: Array, factor: Array) -> Array:
         return matrix * jnp.sqrt(factor)
+
+    def of_diagonal(self, entries: Array) -> Array:
+        return entries * entries
 
     def H(self, matrix: Array, v: Array) -> Array:
         return dot(dot(matrix, v), matrix)

@@ -14,6 +14,10 @@ from jaxqn.methods.dense import DenseMethod, DenseModel
 class SSBroyden(DenseMethod):
     """The settings of `ssbroyden`."""
 
+    @property
+    def unit_free(self) -> bool:
+        return True
+
     def learn(self, model: DenseModel, pair: Pair) -> tuple[Array, tuple[()], Array]:
         s, n, opening = pair.s, len(pair.s), self.opening_factor(model, pair)
         Hy = opening * self.apply(model, pair.y)

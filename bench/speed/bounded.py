@@ -7,8 +7,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 import jaxqn
-from bench import cutest
 from bench.common import target
+from bench.speed import cutest
 
 BUDGET, GTOL = 1500, 1e-5
 

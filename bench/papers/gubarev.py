@@ -5,9 +5,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxqn
-from bench import cutest
 from bench.common import row, save, table, target
-from bench.workloads import quadratic
+from bench.problems.workloads import quadratic
+from bench.speed import cutest
 from jaxqn import experiments
 
 SECANTS = (0, 1, 2, 3, 4, 6, 8)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 import jaxqn
-from bench import workloads
-from bench.batches import ours
 from bench.common import REPEATS, race, row, seconds, table, target, timed
-from bench.workloads import WORKLOADS
+from bench.problems import workloads
+from bench.problems.workloads import WORKLOADS
+from bench.speed.batches import ours
 
 CONTENDERS = {
     "auto": "auto",

@@ -1,5 +1,6 @@
-"""Keeping XLA's kernels small when a loop is full of scalar logic."""
+"""Hints that keep XLA's kernels small when a loop is full of scalar logic. None of them changes a value."""
 
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,7 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 T = TypeVar("T")
+_MOST_BITS = 20  # that survive a square root in float32
 _WIDEST = 8  # XLA fuses nothing into a longer concatenation
+
+
+def tuned() -> bool:
+    """Tell whether to rely, for speed, on what XLA does but does not document. `JAXQN_PLAIN_XLA=1` says not to."""
+    return os.environ.get("JAXQN_PLAIN_XLA", "").strip() in ("", "0")
 
 
 def settled_number(number: Array) -> Array:
@@ -23,13 +30,17 @@ def settled_number(number: Array) -> Array:
     return lax.convert_element_type(root * root + 0.5, jnp.int32)
 
 
-def settled(flags: T) -> T:
-    """Return the same booleans, computed once, as the bits of a `settled_number`."""
-    leaves, tree = jax.tree.flatten(flags)
+def settled(outputs: T) -> T:
+    """Return a stage's outputs, with its boolean scalars computed once, as the bits of a `settled_number`."""
+    leaves, tree = jax.tree.flatten(outputs)
+    places = [i for i, v in enumerate(leaves) if isinstance(v, jax.core.Tracer) and v.dtype == bool and v.shape == ()]
     zero = jnp.zeros((), jnp.int32)
-    coded = leaves * 2 if len(leaves) == 1 else leaves  # XLA sees through the root of a single bit
-    bits = settled_number(sum((lax.select(flag, zero + 2**bit, zero) for bit, flag in enumerate(coded)), zero))
-    return jax.tree.unflatten(tree, [bits & 2**bit != 0 for bit in range(len(leaves))])
+    for group in [places[i : i + _MOST_BITS] for i in range(0, len(places), _MOST_BITS)] if tuned() else ():
+        coded = group * 2 if len(group) == 1 else group  # XLA sees through the root of a single bit
+        bits = settled_number(sum((lax.select(leaves[i], zero + 2**bit, zero) for bit, i in enumerate(coded)), zero))
+        for bit, i in enumerate(group):
+            leaves[i] = bits & 2**bit != 0
+    return jax.tree.unflatten(tree, leaves)
 
 
 def once(value: Array, count: Array) -> Array:
@@ -45,6 +56,8 @@ def packed_loop(going: Callable[[T], Array], body: Callable[[T], T], start: T) -
 
     Each array in a loop's state is a kernel to compile, and to launch and copy at every pass.
     """
+    if not tuned():
+        return lax.while_loop(going, body, start)
     leaves, tree = jax.tree.flatten(start)
     by_dtype: dict[Any, list[int]] = {}
     for place, leaf in enumerate(leaves):

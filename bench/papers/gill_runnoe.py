@@ -3,8 +3,8 @@
 import dataclasses
 
 import jaxqn
-from bench import cutest
 from bench.common import row, save, table
+from bench.speed import cutest
 from jaxqn import experiments
 
 LARGEST = 256  # the Hessian forms factor an n×n matrix at every step

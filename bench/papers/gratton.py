@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxqn
-from bench import workloads
-from bench.batches import ours
 from bench.common import row, save, table
+from bench.problems import workloads
+from bench.speed.batches import ours
 
 WEIGHTS = 10.0 ** np.arange(-1, 7)
 DECAYS = (1.0, 0.1, 0.01, 0.0)

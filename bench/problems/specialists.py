@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from bench.workloads import GTOL, MAXITER, Workload
+from bench.problems.workloads import GTOL, MAXITER, Workload
 
 
 def _runs(workload: Workload) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:

@@ -15,8 +15,8 @@ import numpy as np
 from jax.experimental import topologies
 
 import jaxqn
-from bench import peers, workloads
 from bench.common import row, table, target
+from bench.problems import peers, workloads
 
 H100 = """
 platform_name: "CUDA"

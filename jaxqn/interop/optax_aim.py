@@ -1,4 +1,4 @@
-"""Beginning a search: whether to trust the model, and where to go if not."""
+"""Beginning an optax update's search: whether to trust the model, and where to go if not."""
 
 import functools
 from typing import NamedTuple
@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.linalg import dot, norm, tiny, where
-from jaxqn.linalg.barriers import settled
 from jaxqn.linalg.control import branch, seldom
+from jaxqn.linalg.hints import settled
 from jaxqn.methods.base import Method, Model
 from jaxqn.searches.base import LineSearch
 from jaxqn.step.box import Region

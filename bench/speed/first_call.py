@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxqn
-from bench import peers, workloads
-from bench.batches import ours
 from bench.common import REPEATS, race, row, seconds, table, target
-from bench.workloads import WORKLOADS
+from bench.problems import peers, workloads
+from bench.problems.workloads import WORKLOADS
+from bench.speed.batches import ours
 from jaxqn.programs import cache
 
 

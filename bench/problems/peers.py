@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from bench import specialists
-from bench.workloads import CHAINED, GTOL, MAXITER, Workload
+from bench.problems import specialists
+from bench.problems.workloads import CHAINED, GTOL, MAXITER, Workload
 
 Objective = Callable[[jax.Array], jax.Array]
 

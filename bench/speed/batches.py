@@ -18,9 +18,9 @@ import jax
 from matplotlib.figure import Figure
 
 import jaxqn
-from bench import peers
 from bench.common import OUT, REPEATS, row, save, seconds, table, target, timed
-from bench.workloads import CHAINED, GTOL, MAXITER, WORKLOADS, Workload
+from bench.problems import peers
+from bench.problems.workloads import CHAINED, GTOL, MAXITER, WORKLOADS, Workload
 
 TARGETS = {"sensing": 2, "path": 6, "multistart": 4, "chained": 6, "lasso": 3, "text": 1.5}
 ALL = WORKLOADS | CHAINED
@@ -69,7 +69,7 @@ def _duel(name: str, finalists: list[tuple[str, str]]) -> None:
 
 
 def _child(*arguments: Any, pinned: bool = False) -> list[Any]:
-    command = [sys.executable, "-W", "ignore", "-m", "bench.batches", json.dumps(arguments)]
+    command = [sys.executable, "-W", "ignore", "-m", "bench.speed.batches", json.dumps(arguments)]
     if pinned:
         command = ["taskset", "-c", str(min(os.sched_getaffinity(0))), *command]
     env = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 
 import jaxqn
-from bench import peers, workloads
-from bench.batches import ours
 from bench.common import race, row, seconds, table, target
-from bench.workloads import WORKLOADS, Workload, quadratic
+from bench.problems import peers, workloads
+from bench.problems.workloads import WORKLOADS, Workload, quadratic
+from bench.speed.batches import ours
 
 STEPS = 40
 

@@ -1,0 +1,1 @@
+"""The workloads, and the other libraries that solve them."""

@@ -1,0 +1,105 @@
+"""The quadratic model of a sum of squares: Gauss and Newton's JᵀJ, as a factor, and a secant estimate of the rest.
+
+It works in the variables scale·x, where each scale is the greatest length that its column of J has had (Moré).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.linalg import block, dot, finite, outer, rows, tiny, where
+from jaxqn.linalg.orthogonal import factor, solve_shifted, unit_rows
+from jaxqn.step.accuracy import RAW_GTOL, Accuracy
+from jaxqn.step.line import Point
+
+
+class Sample(NamedTuple):
+    """An evaluation. `slope` and `bend` are the weights of a robust loss."""
+
+    point: Point
+    r: Array
+    Jt: Array  # the Jacobian's transpose, with a row for each variable
+    slope: Array | None
+    bend: Array | None
+
+    @property
+    def pull(self) -> Array:
+        """The derivative of f by each residual."""
+        return self.r if self.slope is None else self.slope * self.r
+
+
+class Linear(NamedTuple):
+    """A sample, reduced to the size of x. Its Gauss-Newton matrix is L·Lᵀ, and its gradient L·c, in unit columns."""
+
+    lengths: Array  # of the columns of J
+    L: Array
+    c: Array
+    error: Array  # the rounding to expect in f
+    exhausted: Array  # no part of the residuals that x can change is left, to the accuracy that is asked
+
+    @classmethod
+    def of(cls, sample: Sample, free: Array | None, sizes: Array, caution: Array, accuracy: Accuracy) -> "Linear":
+        """Factor the Jacobian of the `free` variables.
+
+        A robust loss has little or no curvature at an outlier, and keeps at least the share `caution` of its weight.
+        """
+        Jt, r, eps = sample.Jt if free is None else rows(sample.Jt, free), sample.r, accuracy.eps
+        if sample.slope is not None and sample.bend is not None:
+            root = jnp.sqrt(jnp.maximum(sample.bend, caution * sample.slope))
+            Jt, r = Jt * root[None], where(root > 0, sample.pull / root, 0)
+        rounding = eps * (dot(sizes, jnp.abs(Jt)) + jnp.abs(r))  # of each residual
+        units, lengths = unit_rows(Jt)
+        L, Q, c = factor(units, r, accuracy.unit)
+        noise, enough = dot(jnp.abs(Q), rounding), eps**0.5 * dot(jnp.abs(Q), jnp.abs(r))
+        within_reach = (sample.point.largest > RAW_GTOL) & (jnp.max(lengths) * jnp.max(noise) < 10 * RAW_GTOL)
+        exhausted = jnp.all(jnp.abs(c) <= noise + where(within_reach, 0, enough))
+        error = 2 * dot(jnp.abs(r), rounding) + accuracy.unit * sample.point.f.astype(r.dtype)
+        return cls(lengths, L, c, error, exhausted)
+
+
+class Quadratic(NamedTuple):
+    """The model gᵀs + (‖Wᵀs‖² + sᵀS·s) / 2 of the change in f, for a scaled step s."""
+
+    W: Array
+    g: Array
+    S: Array
+
+    @classmethod
+    def of(cls, linear: Linear, scale: Array, S: Array) -> "Quadratic":
+        """Return the model at a point."""
+        W = linear.L * per(linear.lengths, scale)[:, None]
+        return cls(W, dot(W, linear.c), S)
+
+    def gain(self, s: Array) -> Array:
+        """Return the fall in f that it predicts."""
+        image = dot(s, self.W)
+        return -dot(s, self.g + dot(self.S, s) / 2) - dot(image, image) / 2
+
+    def step(self, damping: Array) -> Array:
+        """Return Levenberg and Marquardt's step."""
+        return -solve_shifted(self.W, damping, self.S, self.g)
+
+    def pinned_step(self, damping: Array, pinned: Array, s: Array) -> Array:
+        """Return that step, if the `pinned` variables must move as they do in s."""
+        s = where(pinned, s, 0)
+        g = self.g + dot(self.W, dot(s, self.W)) + dot(self.S, s)
+        return s + Quadratic(rows(self.W, ~pinned), where(pinned, 0, g), block(self.S, ~pinned)).step(damping)
+
+
+def per(v: Array, scale: Array) -> Array:
+    """Divide by the scales. A variable that has never mattered has none, and gets 0."""
+    return where(scale > tiny(scale), v / scale, 0)
+
+
+def secant_update(S: Array, s: Array, y: Array, target: Array) -> Array:
+    """Return Dennis, Gay and Welsch's update, for which S·s = target. S is first shrunk if it was too large.
+
+    The target is the change in the gradient that is due to the change in J alone, and y is the whole change.
+    """
+    Ss, sy = dot(S, s), dot(s, y)
+    size = jnp.abs(dot(s, target) / dot(s, Ss))
+    size = where(size < 1, size, 1)
+    miss, v = target - size * Ss, y / sy
+    half = miss - dot(miss, s) / 2 * v
+    return finite(where(sy > 0, size * S + outer(half, v) + outer(v, half), S))

@@ -1,0 +1,89 @@
+"""The test that a point is a minimum, which every machine's default stopping rule can call on.
+
+A probe moves every variable at once, each by a small share of its own size, and so shows how each gradient
+responds to a relative change in x. At a minimum, no gradient is larger than a tiny such change would make it.
+That does not depend on the units of f or of any variable, nor on what the model believes.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn.linalg import dot, finite, tiny, where
+from jaxqn.step.accuracy import Accuracy, Extents, sizes
+from jaxqn.step.box import Region
+from jaxqn.step.line import Point, Stride
+
+_MOST_PROBES = 4
+_BEND = 0.4  # how far f may be from a parabola: x⁴ gives 1/4, and an exponential wall nearly 1/2
+RETREAT = 1 / 32  # of a probe that went too far
+
+
+class Answer(NamedTuple):
+    """What the probes so far say. If the point is neither confirmed nor refused, another follows."""
+
+    response: Array  # each gradient's largest change, for a relative change of 1 in x
+    confirmed: Array
+    refused: Array
+    contradicted: Array  # the value at the last probe does not fit the slopes
+
+
+def scatter(like: Array, count: Array) -> Array:
+    """Return numbers of size 1/2 to 1 and of either sign, which look random and depend on the count alone."""
+    mixed = (lax.iota(jnp.uint32, len(like)) + 1) * (2 * jnp.maximum(count, 1).astype(jnp.uint32) + 1)
+    mixed *= jnp.uint32(0x9E3779B1)
+    centred = ((mixed ^ mixed >> 15) * jnp.uint32(0x85EBCA6B) >> 16).astype(like.dtype) / 2**16 - 0.5
+    return centred + where(centred < 0, -0.5, jnp.full_like(like, 0.5))
+
+
+class Test(NamedTuple):
+    """A point under test, after `count` probes."""
+
+    region: Region
+    accuracy: Accuracy
+    here: Point
+    extents: Extents
+    decrease: Array  # of f, since the start
+    count: Array
+
+    def direction(self) -> Array:
+        """Return d, for a probe at x - length·d. The first goes downhill, the second back, and the rest at random."""
+        here, usual, g = self.here, self.accuracy.probe, self.region.downhill(self.here).g
+        shares = scatter(g, self.count)
+        shares = where((self.count < 2) & (g != 0), jnp.sign(g) * jnp.abs(shares), shares)
+        move = usual * sizes(here.x, self.extents) * where(self.count == 1, -shares, shares)
+        return self.region.feasible(here, self.region.inward(here.x, move)) / usual
+
+    def length(self, last: Array, contradicted: Array) -> Array:
+        """Return the next probe's length, given the last one's."""
+        return where(self.count == 0, self.accuracy.probe, where(contradicted, RETREAT * last, last))
+
+    def read(self, there: Point, stride: Stride, length: Array, error: Array, response: Array, noisy: Array) -> Answer:
+        """Take in a probe. `error` is the rounding of f, and `noisy` says that nothing better could be found."""
+        here, accuracy, (reach, faded), count = self.here, self.accuracy, self.extents, self.count + 1
+        g, y, moved = self.region.downhill(here).g, finite(there.g - here.g), stride.s != 0
+        # The slopes at the two ends must account for the rise of f. They do not if the gradient is wrong.
+        error += accuracy.unit * dot(jnp.abs(stride.s * stride.y), jnp.square(where(moved, reach / stride.s, 0)))
+        misfit = jnp.abs((there.f - here.f).astype(g.dtype) - dot(stride.s, g) - stride.sy / 2)
+        fits = jnp.isfinite(there.largest) & (misfit <= _BEND * stride.sy + where(length < accuracy.probe, 0, error))
+        fits &= length > accuracy.unit
+
+        response = jnp.maximum(response, where(fits, jnp.abs(y) / length, 0))
+        noisy &= stride.sy > accuracy.eps**1.5 * self.decrease  # else it is range that has run out, and not precision
+        tolerance = where(noisy, accuracy.noisy_gradient, jnp.full_like(length, accuracy.gradient))
+        allowed = jnp.minimum(tolerance, length / 4) * response
+        # A gradient that has faded to 0 must come back on both sides. Else this is the tail of a slope without end.
+        flat = jnp.any(faded & moved & (jnp.abs(y) <= tiny(y) / accuracy.eps**2))
+        both_sides = ~jnp.any(faded) | (count > 1)
+        confirmed = fits & (stride.sy >= 0) & jnp.all(jnp.abs(g) <= allowed) & ~flat & both_sides
+        far = fits & jnp.any(jnp.abs(g) > 1000 * allowed) & (count > 1)
+        return Answer(
+            response, confirmed, ~confirmed & (flat | far | fits & (stride.sy < 0) | (count >= _MOST_PROBES)), ~fits
+        )
+
+
+def leaves_saddle(here: Point, there: Point, stride: Stride, error: Array) -> Array:
+    """Tell whether a probe found f curving down, and lower. The solve then goes on from there."""
+    lower = ((there.f - here.f).astype(error.dtype) < -error) & (dot(stride.s, here.g) + stride.sy / 2 < 0)
+    return jnp.isfinite(there.largest) & (stride.sy < 0) & lower
