@@ -25,7 +25,7 @@ from jaxqn.solve.result import Result
 from jaxqn.solve.solver import solver
 from jaxqn.step.status import Status
 
-_moved.install()
+_moved.install(_moved.MOVED)
 
 __version__ = "0.1.0"
 

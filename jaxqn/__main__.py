@@ -1,6 +1,6 @@
 """`python -m jaxqn`."""
 
-from jaxqn.experiments.cli import main
+from jaxqn.command.cli import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

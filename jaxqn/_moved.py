@@ -28,21 +28,25 @@ MOVED = {
     "step.stopping": ["solve.stored"],
     "transform": ["interop.optimizer", "interop.scale_by"],
 }
+EXPERIMENTS = {
+    **{f"experiments.{name}": [f"command.{name}"] for name in ("classifiers", "cli", "compile_cache", "reports")},
+    **{f"experiments.{name}": [f"readers.{name}"] for name in ("datasets", "tables")},
+}
 
 
-def _find(old: str, name: str) -> Any:
-    for new in () if name.startswith("__") else MOVED[old]:
+def _find(old: str, places: list[str], name: str) -> Any:
+    for new in () if name.startswith("__") else places:
         module = importlib.import_module(f"jaxqn.{new}")
         if hasattr(module, name):
             return getattr(module, name)
     raise AttributeError(f"module 'jaxqn.{old}' has no attribute {name!r}")
 
 
-def install() -> None:
+def install(moved: dict[str, list[str]]) -> None:
     """Make each old path importable."""
-    for old in MOVED:
+    for old, places in moved.items():
         path = f"jaxqn.{old}"
         module = sys.modules.setdefault(path, ModuleType(path))
-        vars(module)["__getattr__"] = functools.partial(_find, old)
+        vars(module)["__getattr__"] = functools.partial(_find, old, places)
         parent, _, child = path.rpartition(".")
         setattr(sys.modules[parent], child, module)

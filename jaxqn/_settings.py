@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+import os
 from collections.abc import Callable, Collection
 from typing import Any, TypeVar, dataclass_transform
 
@@ -29,6 +30,11 @@ def record(cls: type[T]) -> type[T]:
 def jax_setting(name: str) -> Any:
     """Return one of JAX's settings, as it stands on this thread."""
     return getattr(jax.config, name)
+
+
+def switched_on(name: str) -> bool:
+    """Tell whether an environment variable is set to anything but 0."""
+    return os.environ.get(name, "").strip() not in ("", "0")
 
 
 def cast(settings: T, dtype: DTypeLike) -> T:

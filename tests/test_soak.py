@@ -7,9 +7,9 @@ from bench.speed import soak
 
 @pytest.mark.parametrize(
     "case",
-    [("auto", "float64", "free", 10), ("auto", "float32", "l1", None), ("ms_lbfgs", "float64", "box", 10)],
+    [("auto", "float64", "free", 10), ("least_squares", "float64", "free", 10), ("ms_lbfgs", "float64", "box", 10)],
     ids=str,
 )
 def test_no_claim_is_false(case, lenient):
     counts = soak.trial(100, 500, *case)
-    assert not soak.false_claims(counts) and counts["unsolved"] <= 0.02 * counts["sound"]
+    assert not soak.false_claims(counts) and counts["unsolved"] <= 0.005 * counts["sound"]

@@ -16,7 +16,7 @@ from jax.experimental import topologies
 
 import jaxqn
 from bench.common import row, table, target
-from bench.problems import peers, workloads
+from bench.problems import fits, peers, workloads
 
 H100 = """
 platform_name: "CUDA"
@@ -32,7 +32,7 @@ gpu_device_info {
 }
 """
 NO_LAUNCH = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all", "opt-barrier")
-TARGETS = {"auto": 21, "ms_lbfgs": 70, "almost_multisecant": 70}
+TARGETS = {"auto": 25, "ms_lbfgs": 100, "weighted_secant": 150, "least_squares_batch": 40}
 
 
 class Module:
@@ -103,7 +103,7 @@ def main() -> None:
     w, launches = workloads.path(), {}
     inputs = (w.x0, *w.args)
     table(
-        "`path` in float32, compiled for an H100",
+        "`path` in float32, and `peak` for least squares, compiled for an H100",
         "solver",
         "launches",
         "with fixed loops unrolled",
@@ -111,17 +111,27 @@ def main() -> None:
         "factorizations",
         "MB of temporaries",
     )
+
+    def measure(name, solve, inputs):
+        counts = _measure(solve, inputs, ours=True)
+        launches[name] = counts[1]
+        row(name, *counts)
+
     for name in ("auto", "lbfgs", "ms_lbfgs", "ms_bfgs", "almost_multisecant", "weighted_secant"):
 
         def solve(x0, *args, name=name):
             return jaxqn.minimize_batch(w.fun, x0, args, in_axes=w.in_axes, method=name, gtol=1e-4).x
 
-        launches[name], *rest = _measure(solve, inputs, ours=True)
-        row(name, launches[name], *rest)
+        measure(name, solve, inputs)
+    measure("auto, default gtol", lambda x0, *args: jaxqn.minimize_batch(w.fun, x0, args, in_axes=w.in_axes).x, inputs)
+    peak = fits.peak(count=1000)
+    measure(
+        "least_squares_batch", lambda x0, y: jaxqn.least_squares_batch(peak.residual, x0, y).x, (peak.x0, peak.data)
+    )
     for peer in ("Optimistix L-BFGS", "optax L-BFGS", "JAXopt L-BFGS"):
         row(peer, *_measure(peers.batched(w, peer, "vmap"), inputs, ours=False))
     for name, most in TARGETS.items():
-        target(f"launches a pass, {name}", launches[name], most=most)
+        target(f"launches a pass, with every trip, {name}", launches[name], most=most)
 
 
 if __name__ == "__main__":

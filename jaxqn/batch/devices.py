@@ -14,7 +14,7 @@ from jaxqn.batch import lanes
 from jaxqn.batch.grid import Grid, whole_share
 from jaxqn.batch.plan import Plan
 from jaxqn.batch.queue import Queue
-from jaxqn.linalg.control import targeting
+from jaxqn.linalg.control import known_target, targeting
 from jaxqn.programs.unbatch import without_batches
 from jaxqn.step.interface import Outcome, Problem
 from jaxqn.step.space import gathered
@@ -70,7 +70,7 @@ def solve(plan: Plan, mesh: Mesh, grid: Grid, problem: Problem, report: Callable
 
     def work(*leaves: Array) -> Outcome:
         problem, index = jax.tree.unflatten(tree, leaves), lax.axis_index(mesh.axis_names)
-        pace = lanes.pace(plan, local, problem, local.size // plan.chain, device.platform == "cpu", device)
+        pace = lanes.pace(plan, local, problem, local.size // plan.chain, bool(known_target()), device)
         queue = Queue(
             plan.machine, local, local.size, plan.chain, pace, report and functools.partial(report, device=index)
         )

@@ -25,6 +25,7 @@ from jaxqn.batch.grid import Grid, Share, deal
 from jaxqn.batch.plan import Plan
 from jaxqn.batch.progress import Line
 from jaxqn.batch.queue import Carry, Queue
+from jaxqn.linalg.control import like_accelerator
 from jaxqn.programs.cache import cached
 from jaxqn.programs.compilation import compiled
 from jaxqn.step.interface import Outcome, Problem, State, running
@@ -35,6 +36,11 @@ _SLOW = 2e8  # multiply-adds a second, to size the first slice by
 _OVERHEAD = 1e4  # multiply-adds that a pass costs at the least
 
 
+def _on_host(leaf: Any) -> Any:
+    """Bring an array back from a device. Naming another for it instead would commit it, and the results with it."""
+    return jax.device_get(leaf) if isinstance(leaf.dtype, np.dtype) else leaf
+
+
 class Place(NamedTuple):
     """The one device that a solve runs on, and whether its inputs are committed to it."""
 
@@ -43,17 +49,22 @@ class Place(NamedTuple):
 
     @property
     def on_cpu(self) -> bool:
-        """Whether the device is a CPU."""
-        return bool(self.device.platform == "cpu")
+        """Whether the device is a CPU, and is to be treated as one."""
+        return self.device.platform == "cpu" and not like_accelerator()
 
     def put(self, tree: Any) -> Any:
         """Move arrays here. Those that are here already, and aligned arrays of a CPU's host, are not copied."""
         if self.committed:
             return jax.device_put(tree, self.device)
         leaves, structure = jax.tree.flatten(tree)
+        here = [isinstance(leaf, jax.Array) and leaf.devices() == {self.device} for leaf in leaves]
         with jax.default_device(self.device):
-            moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
-        return jax.tree.unflatten(structure, [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves])
+            moved = iter(
+                jax.device_put([_on_host(leaf) for leaf, stays in zip(leaves, here, strict=True) if not stays])
+            )
+        return jax.tree.unflatten(
+            structure, [v if stays else next(moved) for v, stays in zip(leaves, here, strict=True)]
+        )
 
     def zeros(self, shapes: Any) -> Any:
         """Return zeros that a program may use up. Small ones come from the host, which compiles nothing."""
@@ -111,18 +122,17 @@ def _first_budget(plan: Plan, state: Any, lanes: int) -> int:
 
 
 def _compile_one(plan: Plan, place: Place, problem: Problem) -> _Compiled:
-    machine, grid = plan.machine, Grid((1,), ((False,),) * len(jax.tree.leaves(problem)))
+    machine = plan.machine
 
     def make(fused: bool) -> Callable[..., Any]:
-        pace = lanes.pace(plan, grid, problem, 1, place.on_cpu, place.device, fused)._replace(stride=1)
+        pace = lanes.pace_of_one(plan, problem, place.on_cpu, place.device, fused)
 
         def solve(state: State, problem: Problem, budget: Array) -> tuple[State, Outcome]:
-            def step(state: State) -> State:
-                return pace.solver(machine.absorb)(state, problem, machine.evaluate(state, problem))
-
             state = machine.load(state, problem, state.nfev == 0)
-            state, _ = pace.repeat(step, running, state, budget)
-            return state, machine.outcome(state)._replace(model=None)
+            state, _ = pace.repeat(functools.partial(pace.step, machine, problem), running, state, budget)
+            return state, machine.outcome(state)._replace(
+                model=None
+            )  # the model is read from the state, and not copied
 
         return pace.whole(solve)
 
@@ -144,27 +154,27 @@ def solve_one(plan: Plan, place: Place, problem: Problem) -> Outcome:
         if stop or status != Status.RUNNING:
             break
         steps = nit
-    return outcome._replace(model=getattr(state, "model", None))
+    return outcome._replace(model=plan.machine.model(state))
 
 
 def _compile_queue(
     plan: Plan, place: Place, grid: Grid, problem: Problem, share: Share, least: int, queues: int
 ) -> _Compiled:
     runs, fewest = -(-grid.size // plan.chain), -(-least // plan.chain)
-    capacity, jobs = -(-runs // queues) * plan.chain, -(-fewest // queues)
+    # Batches of nearby sizes share this program. An idle lane costs a CPU its time, and an accelerator next to none.
+    capacity, jobs = -(-runs // queues) * plan.chain, -(-fewest // queues) if place.on_cpu else runs
 
-    @functools.cache
-    def queue(fused: bool) -> Queue:
-        pace = lanes.pace(plan, grid, problem, jobs, place.on_cpu, place.device, fused)
-        return Queue(plan.machine, grid, capacity, plan.chain, pace)
+    pace = lanes.pace(plan, grid, problem, jobs, place.on_cpu, place.device, place.on_cpu)
+    first = Queue(plan.machine, grid, capacity, plan.chain, pace)
 
     def make(fused: bool) -> Callable[..., Any]:
+        queue = first if fused else dataclasses.replace(first, pace=pace._replace(kernel=None))
+
         def solve_batch(carry: Carry, problem: Problem, share: Share, budget: Array) -> tuple[Carry, None]:
-            return queue(fused).advance(carry, problem, share, budget), None
+            return queue.advance(carry, problem, share, budget), None
 
         return solve_batch
 
-    first = queue(place.on_cpu)
     carry = jax.eval_shape(first.empty, problem)
     run = compiled(make, (carry, problem, share, place.put(np.int32(0))), place.on_cpu)
     libraries = blas.libraries_of(run) if queues > 1 else None

@@ -8,6 +8,7 @@ import jax
 from jaxqn.batch.grid import Grid
 from jaxqn.batch.passes import Pace
 from jaxqn.batch.plan import Plan
+from jaxqn.linalg.hints import tuned
 from jaxqn.programs import jaxprs, kernels
 from jaxqn.step.interface import Problem
 
@@ -53,7 +54,7 @@ def _memory(device: Any) -> int:
 def pace(
     plan: Plan, grid: Grid, problem: Problem, jobs: int, on_cpu: bool, device: Any = None, fused: bool = False
 ) -> Pace:
-    """Lay out a queue of at least `jobs` runs. Only a program that we compile ourselves can be `fused`."""
+    """Lay out a queue of at least `jobs` runs. A program that is `fused` may hold kernels."""
     machine, one = plan.machine, grid.example(problem)
     state, shared = jax.eval_shape(machine.blank, one), _bytes(grid.shared(problem))
     own = _bytes(one) - shared
@@ -64,7 +65,7 @@ def pace(
         lanes = lanes or accelerator_lanes(jobs, lane, jaxprs.cost(objective), _memory(device))
         # A GPU reads a loop's predicate on the host, so it is tested only between runs of passes.
         return Pace(min(lanes, jobs), stride=8)
-    fused &= kernels.AVAILABLE
+    fused &= kernels.AVAILABLE and tuned()
     whole = fused and kernels.suits(objective) and kernels.is_small(state)
     if lanes is None:
         # Lanes share the cost of launching kernels, and of reading shared data. One small kernel has neither.
@@ -74,3 +75,9 @@ def pace(
         lanes = -(-jobs // -(-jobs // lanes)) if plan.chain > 1 else lanes  # runs are few and long: fill every wave
     lanes = min(lanes, jobs)
     return Pace(lanes, kernel="all" if whole and lanes == 1 else "solver" if fused else None)
+
+
+def pace_of_one(plan: Plan, problem: Problem, on_cpu: bool, device: Any, fused: bool) -> Pace:
+    """Lay out a single solve, whose end is tested after every pass."""
+    grid = Grid((1,), ((False,),) * len(jax.tree.leaves(problem)))
+    return pace(plan, grid, problem, 1, on_cpu, device, fused)._replace(stride=1)

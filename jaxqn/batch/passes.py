@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxqn.linalg.hints import packed_loop
 from jaxqn.programs.kernels import as_kernel
+from jaxqn.step.interface import Machine, Problem
 
 T = TypeVar("T")
 
@@ -31,6 +32,10 @@ class Pace(NamedTuple):
     def whole(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Return the whole program, as a kernel if it is to be one."""
         return as_kernel(function, small=True) if self.kernel == "all" else function
+
+    def step(self, machine: Machine, problem: Problem, state: T) -> T:
+        """Take one pass of one problem."""
+        return self.solver(machine.absorb)(state, problem, machine.evaluate(state, problem))
 
     def repeat(
         self, step: Callable[[T], T], going: Callable[[T], Array], states: T, budget: Array | None

@@ -7,13 +7,22 @@ can start, and say what is missing, without it.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxqn import _moved
+
 if TYPE_CHECKING:
-    from jaxqn.experiments.datasets import read_dataset
     from jaxqn.experiments.plots import plot_convergence, plot_failures, plot_profile, plot_secants
     from jaxqn.experiments.profiles import gain_profile, level_profile, performance_profile, summary
     from jaxqn.experiments.runner import sweep
     from jaxqn.experiments.store import load, write_csv
     from jaxqn.experiments.tasks import Task, lasso_path_task, ridge_path_task, sensing_task
+    from jaxqn.readers.datasets import read_dataset
+
+_moved.install(_moved.EXPERIMENTS)
+_MODULES = [
+    *(f"experiments.{name}" for name in ("tasks", "store", "runner", "profiles")),
+    "readers.datasets",
+    "experiments.plots",
+]
 
 __all__ = [
     "Task",
@@ -36,9 +45,9 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    for module in ("tasks", "store", "runner", "profiles", "datasets", "plots") if name in __all__ else ():
+    for module in _MODULES if name in __all__ else ():
         try:
-            found = importlib.import_module(f"{__name__}.{module}")
+            found = importlib.import_module(f"jaxqn.{module}")
         except ImportError as error:
             raise ImportError(
                 f"{error.name} is not installed: sweeps need the 'experiments' extra. "

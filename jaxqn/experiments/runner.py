@@ -5,7 +5,7 @@ import inspect
 import itertools
 import os
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -91,9 +91,9 @@ def _solve(
     task, options = instances.task, options | {"method": contender.method}
     x0, args = jax.block_until_ready(instances.make(rows))
     began = time.perf_counter()
-    solve_instances(instances, x0, args, options | {"gtol": 3e38})  # compiles if need be, and stops at each start
+    solve_instances(instances, x0, args, options | {"maxfev": 1})  # compiles if need be, and stops at each start
     compiled = time.perf_counter()
-    result = solve_instances(instances, x0, args, options)
+    result = solve_instances(instances, x0, args, options | {"maxfev": 2**31 - 1})
     finished = time.perf_counter()
 
     largest = [
@@ -138,7 +138,7 @@ def sweep(
     settings: Mapping[str, Mapping[str, Sequence[Any]]] | None = None,
     seeds: int | Sequence[int] = 1,
     line_search: LineSearch | None = None,
-    gtol: float = 1e-5,
+    gtol: float | None = 1e-5,
     maxiter: int = 1000,
     history: bool = False,
     out: str | os.PathLike[str] | None = None,
@@ -158,7 +158,7 @@ def sweep(
             `{"lbfgs": {"memory": [5, 20]}}`. Every combination is run.
         seeds: The seeds, or how many to use from 0.
         line_search: As for `jaxqn.minimize`.
-        gtol: As for `jaxqn.minimize`.
+        gtol: As for `jaxqn.minimize`. A number holds every method to the same test.
         maxiter: As for `jaxqn.minimize`.
         history: Add columns such as `history_fun`, each cell an array. Most plots need them.
         out: A directory in which each batch is kept as it finishes. The same call resumes
@@ -168,6 +168,26 @@ def sweep(
         chain: Start each problem from the one before it on its task's `path`, if the task has one.
         solutions: Add the column `solution`, each cell the leaves of x, flattened and joined.
     """
+    return planned(**locals())()
+
+
+def planned(
+    tasks: Task | Sequence[Task],
+    methods: Any,
+    *,
+    settings: Mapping[str, Mapping[str, Sequence[Any]]] | None,
+    seeds: int | Sequence[int],
+    line_search: LineSearch | None,
+    gtol: float | None,
+    maxiter: int,
+    history: bool,
+    out: str | os.PathLike[str] | None,
+    batch_size: int,
+    progress: bool,
+    chain: bool,
+    solutions: bool,
+) -> Callable[[], pd.DataFrame]:
+    """Check a sweep and claim its directory. Returns the function that runs it."""
     tasks = [tasks] if isinstance(tasks, Task) else list(tasks)
     if not tasks or not all(isinstance(t, Task) for t in tasks) or len({t.name for t in tasks}) < len(tasks):
         raise ValueError("tasks must be a Task, or a list of them with distinct names")
@@ -205,14 +225,18 @@ def sweep(
         for contender in contenders
         for rows, real in _batches(instances.runs(chain), limit)
     ]
-    parts = []
-    with Line(total=sum(job[-1] for job in jobs), unit="solve", disable=not progress) as bar:
-        for number, job in enumerate(jobs):
-            part = store.get(number) if store else None
-            if part is None:
-                part = _solve(*job, options | {"chain": job[0].runs(chain).shape[1]}, solutions)
-                if store:
-                    store.put(number, part)
-            parts.append(part)
-            bar.update(job[-1])
-    return assemble(parts)
+
+    def run() -> pd.DataFrame:
+        parts = []
+        with Line(total=sum(job[-1] for job in jobs), unit="solve", disable=not progress) as bar:
+            for number, job in enumerate(jobs):
+                part = store.get(number) if store else None
+                if part is None:
+                    part = _solve(*job, options | {"chain": job[0].runs(chain).shape[1]}, solutions)
+                    if store:
+                        store.put(number, part)
+                parts.append(part)
+                bar.update(job[-1])
+        return assemble(parts)
+
+    return run

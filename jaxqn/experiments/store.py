@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-FORMAT = 2
+FORMAT = 3
 HISTORY = "history_"
 SOLUTION = "solution"
 Part = dict[str, np.ndarray]
@@ -68,9 +68,9 @@ def _manifest(directory: Path) -> dict[str, Any]:
     return manifest
 
 
-def begun_in_format_1(directory: Path) -> bool:
-    """Tell whether a directory holds a sweep from before chains and solutions."""
-    return (directory / "sweep.json").exists() and _manifest(directory)["format"] == 1
+def format_of(directory: Path | None) -> int:
+    """Return the format that a directory's sweep was begun in, or today's if it holds none."""
+    return int(_manifest(directory)["format"]) if directory and (directory / "sweep.json").exists() else FORMAT
 
 
 def _read_part(path: Path) -> Part:

@@ -76,6 +76,12 @@ def _fit(x: Array, A: Any, classes: Array, folds: Array, b: Array, ridge: Array,
     return problems.logistic(x, A, b, ridge, trains)
 
 
+def _fit_with_free_intercept(
+    x: Array, A: Any, classes: Array, folds: Array, b: Array, ridge: Array, trains: Array
+) -> Array:
+    return problems.logistic(x, A, b, 0.0, trains) + ridge / 2 * jnp.sum(x[:-1] ** 2)
+
+
 def _held_out(
     x: Array, A: Any, classes: Array, folds: Array, b: Array, ridge: Array, trains: Array
 ) -> dict[str, Array]:
@@ -107,6 +113,11 @@ def _with_intercept(X: Any) -> Any:
     return np.column_stack([X.toarray() if scipy.sparse.issparse(X) else X, ones])
 
 
+def label_text(label: Any) -> str:
+    """Return a class's name."""
+    return f"{label:.15g}" if isinstance(label, numbers.Real) else str(label)
+
+
 def _classification(name: str, X: Any, y: Any, folds: int) -> tuple[dict[str, Sequence[Any]], tuple[Any, ...]]:
     """Return the grid of labels and folds, and the data that its problems share."""
     y = np.asarray(y)
@@ -117,25 +128,26 @@ def _classification(name: str, X: Any, y: Any, folds: int) -> tuple[dict[str, Se
         raise ValueError(f"{name} has one class only; a classifier needs at least two")
     if len(labels) > MOST_CLASSES:
         raise ValueError(
-            f"{name} has {len(labels):,} different labels, and the limit is {MOST_CLASSES}; is it a regression?"
+            f"{name} has {len(labels):,} different labels, and the limit is {MOST_CLASSES}; is it a regression, "
+            "or the wrong column for --target?"
         )
     if len(y) < check.whole("folds", folds, 2):
-        raise ValueError(f"{name} has {len(y)} samples, too few for {folds} folds")
+        raise ValueError(f"{name} has {len(y)} samples, too few for {folds} folds; use fewer with --folds")
     if len(labels) == 2:  # the later label is the positive one, and index 0 of the grid
         labels, classes = labels[1:], 1 - classes
     shuffled = np.random.default_rng(0).permutation(len(y))
     fold = np.empty(len(y), int)
     fold[shuffled[np.argsort(classes[shuffled], kind="stable")]] = np.arange(len(y)) % folds
-    names = [f"{label:.15g}" if isinstance(label, numbers.Real) else str(label) for label in labels.tolist()]
-    return {"label": names, "fold": range(folds)}, (_with_intercept(X), classes, fold)
+    return {"label": list(map(label_text, labels.tolist())), "fold": range(folds)}, (_with_intercept(X), classes, fold)
 
 
-def ridge_path_task(name: str, X: Any, y: Any, *, folds: int = 5, ridges: Sequence[float] | None = None) -> Task:
+def ridge_path_task(
+    name: str, X: Any, y: Any, *, folds: int = 5, ridges: Sequence[float] | None = None, free_intercept: bool = False
+) -> Task:
     """Return ridge logistic regressions on one data set, over labels, folds and penalties.
 
-    A column of ones is added, and is penalized like the rest. Two labels make one regression,
-    and more make one against the rest for each. The table gains `held_out_loss` and
-    `held_out_accuracy`. Seeds change nothing here.
+    A column of ones is added. Two labels make one regression, and more make one against the rest
+    for each. The table gains `held_out_loss` and `held_out_accuracy`. Seeds change nothing here.
 
     Args:
         name: The task's name.
@@ -143,10 +155,12 @@ def ridge_path_task(name: str, X: Any, y: Any, *, folds: int = 5, ridges: Sequen
         y: The m labels, numbers or text.
         folds: The number of folds. Each class is spread evenly over them.
         ridges: The penalties. The default is 20, log-spaced from 1e-6 to 1.
+        free_intercept: Do not penalize the intercept. That matters when a class is rare.
     """
     grid, shared = _classification(name, X, y, folds)
     ridges = np.logspace(-6, 0, 20).tolist() if ridges is None else ridges
-    return Task(name, _fit, _one_against_rest, grid | {"ridge": ridges}, shared, _held_out, path="ridge")
+    fit = _fit_with_free_intercept if check.flag("free_intercept", free_intercept) else _fit
+    return Task(name, fit, _one_against_rest, grid | {"ridge": ridges}, shared, _held_out, path="ridge")
 
 
 def _lasso_make(key: Array, *shared: Any, l1: Array, **point: Array) -> tuple[Array, tuple[Any, ...]]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.linalg import where
+from jaxqn.linalg import dot, where
 
 
 def _soft_l1(z: Array) -> tuple[Array, Array, Array]:
@@ -50,7 +50,7 @@ class Weighed(NamedTuple):
 def weighed(loss: str, r: Array, f_scale: Array) -> Weighed:
     """Apply a loss to the residuals."""
     if loss == "linear":
-        return Weighed(jnp.sum(r * r) / 2, None, None)
+        return Weighed(dot(r, r) / 2, None, None)
     c = f_scale.astype(r.dtype)
     rho, slope, bend = _ROBUST[loss](jnp.square(r / c))
     return Weighed(where(c > 0, c * c * jnp.sum(rho) / 2, jnp.nan), slope, bend)

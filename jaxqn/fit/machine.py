@@ -7,27 +7,27 @@ damped model's minimizer. Start reading at `Pass.run`.
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.fit.model import Linear, Quadratic, Sample, per, secant_update
-from jaxqn.linalg import block, dot, eye, finite, outer, select, tiny, where
+from jaxqn.linalg import block, clip, dot, eye, finite, outer, select, tiny, where
 from jaxqn.linalg.control import seldom
 from jaxqn.linalg.hints import settled
 from jaxqn.linalg.orthogonal import inverse_of_product
 from jaxqn.methods.dense import DenseModel
 from jaxqn.step import confirm, history, stopping
 from jaxqn.step.accuracy import Accuracy, Extents, relative_step
-from jaxqn.step.box import Box, Region, region_of
+from jaxqn.step.box import Region, region_of
 from jaxqn.step.history import History
 from jaxqn.step.interface import Objective, Outcome, Problem, running
 from jaxqn.step.line import Point, Stride
 from jaxqn.step.space import Space
 from jaxqn.step.status import Status
 
-_FIRST_DAMPING = 0.1
+_FIRST_DAMPING, _RELIEF = 0.1, 0.1
 _PATIENCE = 6  # idle passes
 
 
@@ -47,15 +47,27 @@ class Trust(NamedTuple):
 
     damping: Array
     growth: Array  # of the damping, at the next rejection
+    relief: Array  # the least that it is multiplied by after a good step
     scale: Array
     S: Array
     corrected: Array  # the model includes S
+    last: Array  # the last step, scaled
+    bend: Array  # see `Quadratic.step`
 
     @classmethod
     def fresh(cls, lengths: Array) -> "Trust":
         """Return that of a start."""
-        zero = jnp.zeros((), lengths.dtype)
-        return cls(zero + _FIRST_DAMPING, zero + 2, lengths, zero * eye(lengths), jnp.array(False))
+        zero, zeros = jnp.zeros((), lengths.dtype), jnp.zeros_like(lengths)
+        return cls(
+            zero + _FIRST_DAMPING,
+            zero + 2,
+            zero + _RELIEF,
+            lengths,
+            zero * eye(lengths),
+            jnp.array(False),
+            zeros,
+            zeros,
+        )
 
 
 class Progress(NamedTuple):
@@ -95,6 +107,11 @@ class Fitting(NamedTuple):
     nfev: Array
     history: dict[str, Array] | None
 
+    @property
+    def decrease(self) -> Array:
+        """How far f has fallen."""
+        return jnp.abs(self.progress.first_f - self.here.f).astype(self.gain.dtype)
+
 
 class Judged(NamedTuple):
     """An evaluation, and what became of it."""
@@ -123,7 +140,7 @@ class Pass(NamedTuple):
         seen = settled(self.judge(old, sample))
         state = settled(self.learn(old, sample, seen))
         state = settled(self.decide(old, state, seen))
-        return self.propose(state)
+        return self.propose(state, wary=seen.trying & ~jnp.isfinite(seen.there.largest))
 
     def judge(self, state: Fitting, sample: Sample) -> Judged:
         """Accept a trial if f fell. Once f is flat to rounding, the slopes at the two ends say by how much."""
@@ -135,8 +152,10 @@ class Pass(NamedTuple):
         y = where(s != 0, finite(there.g - here.g), 0)
         stride = Stride(s, y, dot(s, y))
 
-        sizes = jnp.maximum(jnp.abs(there.x), accuracy.eps**0.5 * state.extents.reach)
-        caution = jnp.clip(state.trust.damping / _FIRST_DAMPING, 0.01, 1)
+        # Once the residuals have all but vanished, a variable on its way to 0 keeps a size.
+        vanished = there.f <= accuracy.eps**2 * state.progress.first_f
+        sizes = jnp.maximum(jnp.abs(there.x), where(vanished, accuracy.eps**0.5 * state.extents.reach, 0))
+        caution = clip(state.trust.damping / _FIRST_DAMPING, 0.01, 1)
         linear = Linear.of(sample._replace(point=there), self._free(there), sizes, caution, accuracy)
         fall, by_slopes = (here.f - there.f).astype(s.dtype), -dot(s, downhill.g + y / 2)
         fall = where((jnp.abs(fall) <= error) & (jnp.abs(by_slopes) <= 4 * error), by_slopes, fall)
@@ -146,7 +165,8 @@ class Pass(NamedTuple):
         lost = jnp.any(leaps) & (there.f > 0) if self.analytic else False
         accepted = trying & jnp.isfinite(there.largest) & (fall > 1e-4 * jnp.maximum(state.gain, 0)) & ~jnp.array(lost)
         if self.problem.settings.gtol is None:
-            saddle = running(state) & state.probing.active & confirm.leaves_saddle(downhill, there, stride, error)
+            saddle = running(state) & state.probing.active
+            saddle &= confirm.leaves_saddle(here, there, stride, -by_slopes, error)
             accepted |= saddle & (state.nit < self.problem.settings.maxiter)
         return Judged(there, stride, linear, fall, starting, trying, accepted)
 
@@ -161,11 +181,16 @@ class Pass(NamedTuple):
 
         scale = jnp.maximum(old.scale, seen.linear.lengths)
         shrink, target = per(old.scale, scale), finite(dot(sample.Jt, state.pull) - state.here.g)
-        S = secant_update(old.S * outer(shrink, shrink), scale * s, per(y, scale), per(target, scale))
-        damping = old.damping * jnp.clip(1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3, 0.1, 2)
-        taken = Trust(jnp.maximum(damping, self.accuracy.eps**2), jnp.full_like(damping, 2), scale, S, corrected)
+        s, y, target = scale * s, per(y, scale), per(target, scale)
+        S, W = secant_update(old.S * outer(shrink, shrink), s, y, target), Quadratic.of(seen.linear, scale, old.S).W
+        bend = where(seen.there.f > 0.8 * state.here.f, dot(W, dot(s, W)) + target - y, 0)
+        damping = old.damping * clip(1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3, old.relief, 2)
+        damping, two = jnp.maximum(damping, self.accuracy.eps**2), jnp.full_like(damping, 2)
+        taken = Trust(damping, two, jnp.maximum(0.8 * old.relief, _RELIEF), scale, S, corrected, s, bend)
         damping = jnp.minimum(old.damping * old.growth, self.accuracy.eps**-4)
-        rejected = Trust(damping, 2 * old.growth, old.scale, old.S, corrected & old.corrected)
+        rejected = old._replace(
+            damping=damping, growth=2 * old.growth, relief=1 / two, corrected=corrected & old.corrected
+        )
         trust = select(seen.accepted, taken, select(seen.trying, rejected, old))
 
         here, pull, linear = select(moved, (seen.there, sample.pull, seen.linear), state[:3])
@@ -210,36 +235,46 @@ class Pass(NamedTuple):
                 *stopping.limits(self.problem, state, active),
             ]
         )
-        return state._replace(
+        return history.with_probes(state, running(old) & converged)._replace(
             trust=select(refused, Trust.fresh(state.linear.lengths), state.trust),
             progress=progress._replace(idle=where(refused, 0, progress.idle), restarted=progress.restarted | refused),
             probing=probing,
             status=where(running(old), status, old.status),
         )
 
-    def propose(self, state: Fitting) -> Fitting:
-        """Choose the next point: the damped model's minimizer, kept in the box, or else a probe."""
+    def propose(self, state: Fitting, wary: Array) -> Fitting:
+        """Choose the next point: the damped model's minimizer, kept in the box, or else a probe.
+
+        After a trial that was not finite it is `wary`, and keeps short of the bounds.
+        """
+        cell = self.region.cell(state.here.x, wary)
         x, trust, free = state.here.x, state.trust, self._free(state.here)
         S = where(trust.corrected, trust.S if free is None else block(trust.S, free), 0)
         model = Quadratic.of(state.linear, trust.scale, S)
-        ahead = x + per(finite(model.step(trust.damping)), trust.scale)
-        trial = self.region.clip(ahead)
+        straight, turn = model.step(trust.damping, trust.last, trust.bend)
+        ahead = x + per(finite(straight + turn), trust.scale)
+        trial = cell.clip(ahead)
         if free is not None:  # what would cross a bound stops on it, and the rest make up for that
 
             def bent() -> Array:
                 s = finite(model.pinned_step(trust.damping, trial != ahead, trust.scale * (trial - x)))
-                return where(trial != ahead, trial, self.region.clip(x + per(s, trust.scale)))
+                return where(trial != ahead, trial, cell.clip(x + per(s, trust.scale)))
 
             trial = seldom(jnp.any(trial != ahead), bent, trial)
         if self.problem.settings.gtol is None:
             test = self._test(state, state.probing.count)
             trial = seldom(state.probing.active, lambda: x - state.probing.length * test.direction(), trial)
         trial = self.region.clip(self.space.rounded(trial))
-        return state._replace(trial=trial, gain=model.gain(trust.scale * (trial - x)))
+        return state._replace(
+            trial=trial,
+            gain=model.gain(trust.scale * (trial - x) - where(jnp.all(trial == self.space.rounded(ahead)), turn, 0)),
+        )
 
     def _free(self, point: Point) -> Array | None:
-        """Tell which variables no bound holds."""
-        return ~self.region.edge(point.x) | (self.region.gradient(point) != 0) if isinstance(self.region, Box) else None
+        """Tell which variables no bound holds, if there are bounds."""
+        return (
+            None if self.problem.limits is None else self.region.feasible(point, where(point.g == 0, 1, point.g)) != 0
+        )
 
     def _progress(self, old: Fitting, state: Fitting, seen: Judged) -> Progress:
         """Count a pass as idle if it gains nothing. A rejection counts once the step is too short to blame."""
@@ -255,15 +290,14 @@ class Pass(NamedTuple):
         return select(seen.starting, Progress(here.f, here.f, slope, jnp.zeros_like(idle), no, no), kept)
 
     def _test(self, state: Fitting, count: Array) -> confirm.Test:
-        decrease = (state.progress.first_f - state.here.f).astype(self.space.dtype)
-        return confirm.Test(self.region, self.accuracy, state.here, state.extents, decrease, count)
+        return confirm.Test(self.region, self.accuracy, state.here, state.extents, state.decrease, count)
 
     def _answer(self, old: Fitting, seen: Judged, noisy: Array) -> confirm.Answer:
         active, count, length, response = old.probing
-        read = self._test(old, count).read
+        read, noise = self._test(old, count).read, where(noisy, jnp.inf, jnp.zeros_like(length))
         unread = confirm.Answer(response, *[jnp.array(False)] * 3)
         return seldom(
-            active, functools.partial(read, seen.there, seen.stride, length, old.linear.error, response, noisy), unread
+            active, functools.partial(read, seen.there, seen.stride, length, old.linear.error, response, noise), unread
         )
 
 
@@ -302,19 +336,26 @@ class LevenbergMarquardt:
 
     def absorb(self, state: Fitting, problem: Problem, there: Sample) -> Fitting:
         region, accuracy = region_of(self.space, problem.limits), Accuracy.of(self.space, self.objective.dtype)
+        if problem.settings.gtol is None:
+            region = confirm.as_tested(region, accuracy, state.extents, state.decrease)
         return Pass(self.space, problem, region, accuracy, self.exact, self.analytic).run(state, there)
 
     def outcome(self, state: Fitting) -> Outcome:
-        return Outcome.of(self.space, self.objective.dtype, state, self._inverse(state) if self.keep_model else None)
+        return Outcome.of(self.space, self.objective.dtype, state, self.model(state))
 
-    def _inverse(self, state: Fitting) -> Any:
+    def model(self, state: Fitting) -> DenseModel | None:
         """Return about (JᵀJ)⁻¹, and definite, as a dense method's model. It preconditions derivatives."""
+        if not self.keep_model:
+            return None
         lengths, L = state.linear[:2]
         inverse, undetermined = inverse_of_product(L, L, (16 * self.space.eps) ** 2)
         units = where(lengths > 0, 1 / lengths, 1)
         return DenseModel(
             (inverse + eye(L) * undetermined[None].astype(L.dtype)) * outer(units, units), jnp.array(False), {}
         )
+
+    def keeping_model(self) -> Self:
+        return dataclasses.replace(self, keep_model=True)
 
     def misfits(self, state: Fitting, there: Sample) -> bool:
         return False

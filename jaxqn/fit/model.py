@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.linalg import block, dot, finite, outer, rows, tiny, where
-from jaxqn.linalg.orthogonal import factor, solve_shifted, unit_rows
+from jaxqn.linalg import block, dot, finite, outer, rows, where
+from jaxqn.linalg.orthogonal import factor, inverse_root, reciprocal
 from jaxqn.step.accuracy import RAW_GTOL, Accuracy
 from jaxqn.step.line import Point
 
@@ -48,12 +48,19 @@ class Linear(NamedTuple):
         if sample.slope is not None and sample.bend is not None:
             root = jnp.sqrt(jnp.maximum(sample.bend, caution * sample.slope))
             Jt, r = Jt * root[None], where(root > 0, sample.pull / root, 0)
-        rounding = eps * (dot(sizes, jnp.abs(Jt)) + jnp.abs(r))  # of each residual
-        units, lengths = unit_rows(Jt)
-        L, Q, c = factor(units, r, accuracy.unit)
-        noise, enough = dot(jnp.abs(Q), rounding), eps**0.5 * dot(jnp.abs(Q), jnp.abs(r))
-        within_reach = (sample.point.largest > RAW_GTOL) & (jnp.max(lengths) * jnp.max(noise) < 10 * RAW_GTOL)
-        exhausted = jnp.all(jnp.abs(c) <= noise + where(within_reach, 0, enough))
+        magnitudes = jnp.abs(Jt)
+        sums = dot(magnitudes, jnp.ones_like(r))
+        L, c = factor(Jt * reciprocal(sums)[:, None], r, accuracy.unit)
+        norms = jnp.sqrt(jnp.sum(L * L, axis=1))
+        L, lengths = L * reciprocal(norms)[:, None], sums * norms
+
+        # Each variable sees the residuals, and their rounding, along its own column. What a combination of
+        # variables could gain is held to the most that any of them sees.
+        rounding = eps * (dot(sizes, magnitudes) + jnp.abs(r))
+        noise, seen = (dot(magnitudes, v) * reciprocal(lengths) for v in (rounding, jnp.abs(r)))
+        within_reach = (sample.point.largest > RAW_GTOL) & (jnp.max(lengths * noise) < 10 * RAW_GTOL)
+        allowed = noise + where(within_reach, 0, accuracy.residual * seen)
+        exhausted = jnp.all((jnp.abs(dot(L, c)) <= allowed) & (jnp.abs(c) <= jnp.max(allowed)))
         error = 2 * dot(jnp.abs(r), rounding) + accuracy.unit * sample.point.f.astype(r.dtype)
         return cls(lengths, L, c, error, exhausted)
 
@@ -76,20 +83,30 @@ class Quadratic(NamedTuple):
         image = dot(s, self.W)
         return -dot(s, self.g + dot(self.S, s) / 2) - dot(image, image) / 2
 
-    def step(self, damping: Array) -> Array:
-        """Return Levenberg and Marquardt's step."""
-        return -solve_shifted(self.W, damping, self.S, self.g)
+    def step(self, damping: Array, last: Array, bend: Array) -> tuple[Array, Array]:
+        """Return Levenberg and Marquardt's step, and how to curve it if it goes on along the `last`.
+
+        That is geodesic acceleration (Transtrum and Sethna), which follows a bent valley in far fewer steps.
+        `bend` is Jᵀ times the residuals' second-order change over the last step, so it costs no evaluation.
+        """
+        T = inverse_root(self.W, damping, self.S)
+        s, turn = (-dot(dot(T, v), T) for v in (self.g, bend))
+        along, length = dot(s, last), dot(s, s)
+        turn *= jnp.square(along / dot(last, last))
+        follows = (along * along > 0.8 * length * dot(last, last)) & (4 * dot(turn, turn) < length)
+        return s, where(follows, turn, 0)
 
     def pinned_step(self, damping: Array, pinned: Array, s: Array) -> Array:
-        """Return that step, if the `pinned` variables must move as they do in s."""
+        """Return the damped step, if the `pinned` variables must move as they do in s."""
         s = where(pinned, s, 0)
         g = self.g + dot(self.W, dot(s, self.W)) + dot(self.S, s)
-        return s + Quadratic(rows(self.W, ~pinned), where(pinned, 0, g), block(self.S, ~pinned)).step(damping)
+        T = inverse_root(rows(self.W, ~pinned), damping, block(self.S, ~pinned))
+        return s - dot(dot(T, where(pinned, 0, g)), T)
 
 
 def per(v: Array, scale: Array) -> Array:
     """Divide by the scales. A variable that has never mattered has none, and gets 0."""
-    return where(scale > tiny(scale), v / scale, 0)
+    return v * reciprocal(scale)
 
 
 def secant_update(S: Array, s: Array, y: Array, target: Array) -> Array:

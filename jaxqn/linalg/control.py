@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqn._settings import switched_on
 from jaxqn.linalg.masks import select
-from jaxqn.linalg.products import IN_KERNEL
+from jaxqn.linalg.products import IN_KERNEL, ON_CPU
 
 T = TypeVar("T")
 C = TypeVar("C")
 _UNROLLED = 10
 _WORTH_A_BRANCH = 256
-_on_cpu: contextvars.ContextVar[bool | None] = contextvars.ContextVar("on_cpu", default=None)
 
 
 @contextlib.contextmanager
@@ -35,7 +35,17 @@ def _setting(variable: contextvars.ContextVar[Any], value: bool) -> Iterator[Non
 
 def targeting(cpu: bool) -> Any:
     """Say where the code that is being traced will run, so that only one form of it need be traced."""
-    return _setting(_on_cpu, cpu)
+    return _setting(ON_CPU, cpu and not like_accelerator())
+
+
+def known_target() -> bool | None:
+    """Tell whether the code that is being traced is for a CPU, if that has been said."""
+    return ON_CPU.get()
+
+
+def like_accelerator() -> bool:
+    """Tell whether a CPU is to do as an accelerator would, so that it can be tested: `JAXQN_LIKE_ACCELERATOR=1`."""
+    return switched_on("JAXQN_LIKE_ACCELERATOR")
 
 
 def inside_kernel() -> Any:
@@ -48,9 +58,9 @@ def by_device(cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
 
     def traced_for(on_cpu: bool) -> T:
         with targeting(on_cpu):
-            return cpu() if on_cpu else accelerator()
+            return cpu() if known_target() else accelerator()
 
-    if (known := _on_cpu.get()) is not None:
+    if (known := ON_CPU.get()) is not None:
         return traced_for(known)
     return lax.platform_dependent(cpu=lambda: traced_for(True), default=lambda: traced_for(False))
 
@@ -69,7 +79,7 @@ def iterate(going: Callable[[T], Array], step: Callable[[T], T], start: T, most:
     """Take steps while `going`, which must be over within `most` of them."""
     return by_device(
         lambda: lax.while_loop(going, step, start),
-        lambda: lax.fori_loop(0, most, lambda _, carry: select(going(carry), step(carry), carry), start),
+        lambda: lax.fori_loop(0, most, lambda _, c: select(going(c), step(c), c), start, unroll=most <= 3 * _UNROLLED),
     )
 
 

@@ -1,12 +1,13 @@
 """Hints that keep XLA's kernels small when a loop is full of scalar logic. None of them changes a value."""
 
-import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxqn._settings import switched_on
 
 T = TypeVar("T")
 _MOST_BITS = 20  # that survive a square root in float32
@@ -15,7 +16,7 @@ _WIDEST = 8  # XLA fuses nothing into a longer concatenation
 
 def tuned() -> bool:
     """Tell whether to rely, for speed, on what XLA does but does not document. `JAXQN_PLAIN_XLA=1` says not to."""
-    return os.environ.get("JAXQN_PLAIN_XLA", "").strip() in ("", "0")
+    return not switched_on("JAXQN_PLAIN_XLA")
 
 
 def settled_number(number: Array) -> Array:
@@ -43,12 +44,14 @@ def settled(outputs: T) -> T:
     return jax.tree.unflatten(tree, leaves)
 
 
-def once(value: Array, count: Array) -> Array:
-    """Return the same floats, computed once. `count` is any integer of at least 0 that XLA cannot foresee.
+def once(value: Array, count: Array | None = None) -> Array:
+    """Return the same floats, computed once, and not again by everything that reads them.
 
-    Copies of one sum may round differently, where one becomes a fused multiply-add. XLA never copies a division.
+    Copies of one sum may also round differently, where one becomes a fused multiply-add. XLA never copies a division,
+    so they are divided by a 1 that it cannot foresee: from a `count` that is at least 0, or else from themselves.
     """
-    return value / (count >= 0).astype(value.dtype)
+    unforeseen = ~(value > jnp.inf) if count is None else count >= 0
+    return value / unforeseen.astype(value.dtype)
 
 
 def packed_loop(going: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:

@@ -20,6 +20,11 @@ def where(condition: ArrayLike, yes: ArrayLike, no: ArrayLike) -> Array:
     return jnp.where(condition, yes, no)
 
 
+def clip(a: Array, low: Array | float, high: Array | float) -> Array:
+    """Return `jnp.clip`, with Python numbers in the array's dtype."""
+    return jnp.minimum(jnp.maximum(a, low), high)
+
+
 def finite(a: Array) -> Array:
     """Replace what is not finite by zero: LAPACK's iterations may never end on it."""
     return where(jnp.isfinite(a), a, 0)

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxqn.linalg.control import through_rows
 from jaxqn.linalg.masks import finite, where
-from jaxqn.linalg.products import dot, eye, outer, tiny
+from jaxqn.linalg.products import dot, eps, eye, outer, tiny
 
 _FEW = 32  # rows for which sweeps are faster than LAPACK
 
@@ -17,46 +17,53 @@ def _row(a: Array, k: Array) -> Array:
 def unit_rows(A: Array) -> tuple[Array, Array]:
     """Return the rows of A at length 1, and their lengths. No square can overflow, or underflow to 0."""
     largest = jnp.max(jnp.abs(A), axis=1)
-    A = A * where(largest > tiny(A), 1 / largest, 0)[:, None]
+    A = A * reciprocal(largest)[:, None]
     length = jnp.sqrt(jnp.sum(A * A, axis=1))
-    return A * where(length > 0, 1 / length, 0)[:, None], largest * length
+    return A * reciprocal(length)[:, None], largest * length
 
 
-def factor(A: Array, b: Array, negligible: float) -> tuple[Array, Array, Array]:
-    """Return L, Q and Q·b, where A = L·Q, the rows of A have length 1 or 0, and those of Q are orthonormal.
+def reciprocal(v: Array) -> Array:
+    """Return 1 / v where v is positive, and else 0."""
+    return where(v > tiny(v), 1 / where(v > tiny(v), v, 1), 0)
 
-    A row of A that is within `negligible` of those before it gives a zero row of Q.
+
+def factor(A: Array, b: Array, negligible: float) -> tuple[Array, Array]:
+    """Return L and Q·b, where A = L·Q and the rows of Q are orthonormal. The rows of A must be of about size 1.
+
+    A row that is within a `negligible` share of those before it gives a zero column of L.
     """
     n, index = len(A), jnp.arange(len(A) + 1, dtype=jnp.int32)
+    rows = lax.dynamic_update_slice(jnp.broadcast_to(b, (n + 1, len(b))), A, (0, 0))  # faster than concatenating
     if n > _FEW:
-        Q, R = jnp.linalg.qr(jnp.concatenate([finite(A.T), negligible * eye(A)]))
-        return R.T, Q[:-n].T, dot(b, Q[:-n])
+        floor = jnp.eye(n, n + 1, dtype=A.dtype) * negligible * len(b) ** -0.5
+        R = jnp.linalg.qr(jnp.concatenate([finite(rows.T), floor]), mode="r")
+        return R[:n, :n].T, R[:n, n]
 
-    def sweep(rows: Array, k: Array) -> tuple[Array, Array]:
+    def sweep(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        rows, explained = carry
         v = _row(rows, k)
         products = dot(rows, v)
         square = _row(products, k)
-        inverse = where(square > negligible**2, lax.rsqrt(square), 0)
+        inverse = where(square > negligible**2 * _row(explained, k) + tiny(A), lax.rsqrt(square), 0)
         column = where(index >= k, products * inverse, 0)
-        kept = where(index == k, 0, jnp.ones_like(column))
-        return kept[:, None] * rows - outer(where(index == k, -1, column) * inverse, v), column
+        return (rows - outer(column * inverse, v), explained + column * column), column
 
-    rows, columns = through_rows(sweep, jnp.concatenate([A, b[None]]), n)
-    return columns[:, :n].T, rows[:n], columns[:, n]
+    columns = through_rows(sweep, (rows, jnp.zeros(n + 1, A.dtype)), n)[1]
+    return columns[:, :n].T, columns[:, n]
 
 
-def solve_shifted(W: Array, shift: Array, S: Array, b: Array) -> Array:
-    """Solve (W·Wᵀ + shift·I + S)·x = b. Where S would take nearly all the curvature away, a tenth is kept."""
-    n, index = len(W), jnp.arange(len(W), dtype=jnp.int32)
+def inverse_root(W: Array, shift: Array, S: Array) -> Array:
+    """Return T with TᵀT = (W·Wᵀ + shift·I + S)⁻¹. Where S would take nearly all the curvature, a tenth is kept."""
+    index = jnp.arange(len(W), dtype=jnp.int32)
 
-    def sweep(rows: Array, k: Array) -> tuple[Array, Array]:
-        v = _row(rows, k)
-        w, t = v[:n], v[n:]  # the directions t are made conjugate, and w = Wᵀt
-        products = dot(rows, jnp.concatenate([w, shift * t + dot(S, t)]))
-        pivot = jnp.maximum(_row(products, k), (dot(w, w) + shift * dot(t, t)) / 10)
-        return rows - outer(where(index > k, products / pivot, 0), v), t * (dot(t, b) / pivot)
+    def sweep(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], Array]:
+        (TW, T, TS), (w, t, u) = carry, (_row(rows, k)[None] for rows in carry)  # the rows of T are made conjugate
+        products = jnp.sum(TW * w + T * (shift * t + u), axis=1)
+        inverse = lax.rsqrt(jnp.maximum(_row(products, k), jnp.sum(w * w + shift * t * t) / 10))
+        shares = where(index > k, products * inverse * inverse, 0)[:, None]
+        return (TW - shares * w, T - shares * t, TS - shares * u), t[0] * inverse
 
-    return jnp.sum(through_rows(sweep, jnp.concatenate([W, eye(W)], axis=1), n)[1], axis=0)
+    return through_rows(sweep, (W, eye(W), S), len(W))[1]
 
 
 def inverse_of_product(A: Array, B: Array, negligible: Array | float) -> tuple[Array, Array]:
@@ -77,5 +84,5 @@ def inverse_of_product(A: Array, B: Array, negligible: Array | float) -> tuple[A
         return (*(rows - outer(shares, _row(rows, k)) for rows in (T, A, B)), left & ~(here & usable)), root
 
     (T, _, _, left), roots = through_rows(sweep, (eye(A), A, B, jnp.ones(len(A), bool)), len(A))
-    part = jnp.maximum(jnp.sqrt(negligible), 8 * float(jnp.finfo(A.dtype).eps) ** 0.5).astype(A.dtype)
+    part = jnp.sqrt(jnp.maximum(jnp.asarray(negligible, A.dtype), 64 * eps(A)))
     return dot(roots.T, roots), jnp.any(left[:, None] & (jnp.abs(T) > part), axis=0)

@@ -5,18 +5,22 @@ import functools
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxqn.linalg.hints import once
+
 IN_KERNEL = contextvars.ContextVar("in_kernel", default=False)  # set by `control.inside_kernel`
+ON_CPU = contextvars.ContextVar[bool | None]("on_cpu", default=None)  # set by `control.targeting`
 _TINY_PRODUCT, _SMALL_PRODUCT = 2**10, 2**20  # multiply-adds
 
 
 def _product(a: Array, b: Array) -> Array:
-    work = a.size * b.shape[1] if IN_KERNEL.get() and a.ndim == b.ndim == 2 else math.inf
-    # A kernel can call no library for matrix by matrix, but has fast code of its own for vector by matrix.
-    if work <= _TINY_PRODUCT:
+    work = a.size * b.shape[1] if a.ndim == b.ndim == 2 else math.inf
+    # A kernel can call no library for matrix by matrix, and on an accelerator a tiny one does best to fuse.
+    if work <= _TINY_PRODUCT and (IN_KERNEL.get() or ON_CPU.get() is False):
         return jnp.sum(a[:, :, None] * b[None], axis=1)
-    if work <= _SMALL_PRODUCT:
+    if work <= _SMALL_PRODUCT and IN_KERNEL.get():
         return lax.map(lambda row: _product(row, b), a)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
@@ -24,6 +28,25 @@ def _product(a: Array, b: Array) -> Array:
 def dot(first: Array, *rest: Array) -> Array:
     """Multiply from left to right. Accelerators would otherwise round float32 to 10 bits or fewer."""
     return functools.reduce(_product, rest, first)
+
+
+def overlaps(A: Array, B: Array) -> Array:
+    """Return A·Bᵀ for a few long rows."""
+    return lax.map(functools.partial(dot, B), A) if IN_KERNEL.get() else dot(A, B.T)
+
+
+def row_sums(A: Array) -> Array:
+    """Sum over every axis but the first. In a kernel, only a product does that with vector instructions."""
+    A = A.reshape(len(A), -1)
+    return dot(A, jnp.ones(A.shape[1], A.dtype)) if IN_KERNEL.get() else jnp.sum(A, axis=1)
+
+
+def symmetric_update(H: Array, left: Array, right: Array) -> Array:
+    """Return H + leftᵀ·right + rightᵀ·left, for a symmetric H and a few rows. A kernel goes over H just once."""
+    if not IN_KERNEL.get():
+        return sym(H + dot(left.T, 2 * right))
+    left, right = once(left), once(right)
+    return functools.reduce(lambda H, pair: H + (outer(*pair) + outer(*pair[::-1])), zip(left, right, strict=True), H)
 
 
 def outer(a: Array, b: Array) -> Array:
@@ -55,3 +78,13 @@ def norm(v: Array, largest: Array | None = None) -> Array:
     """Return ‖v‖₂ even where its square overflows. Pass max|v| as `largest` if it is known."""
     largest = jnp.maximum(jnp.max(jnp.abs(v)) if largest is None else largest, tiny(v))
     return largest * jnp.sqrt(jnp.sum(jnp.square(v / largest)))
+
+
+def sums(like: Array, *vectors: Array) -> list[Array]:
+    """Return the sums of several vectors, or counts of several masks, by one loop, which is quick to compile.
+
+    On a CPU it adds in order, so it suits estimates, and not long sums whose last digits matter.
+    """
+    zeros = [np.zeros((), like.dtype)] * len(vectors)
+    terms = [v.astype(like.dtype) for v in vectors]
+    return lax.reduce(terms, zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (0,))  # type: ignore[return-value]

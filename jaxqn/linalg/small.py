@@ -1,6 +1,7 @@
 """Factorizations of matrices of a few rows, written as plain array operations."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,12 +9,18 @@ from jax import Array, lax
 
 from jaxqn.linalg.control import iterate, over_rows
 from jaxqn.linalg.masks import block, where
-from jaxqn.linalg.products import dot, eps, eye, outer, tiny
+from jaxqn.linalg.products import dot, eps, eye, outer, row_sums, tiny
 
 
 def tail_sums(a: Array) -> Array:
     """Return, for each i, the sum of a[i:] along the first axis."""
     return lax.cumsum(a, axis=0, reverse=True)
+
+
+def leading_sums(a: Array) -> Array:
+    """Return the sum over each leading block of a matrix, or the running sums of a vector."""
+    last = np.indices(a.shape).max(axis=0).ravel()
+    return row_sums(where(last[None] <= np.arange(len(a))[:, None], a.reshape(1, -1), 0))
 
 
 def leading_inverses(a: Array) -> tuple[Array, Array]:
@@ -40,7 +47,7 @@ def polar(A: Array, A_inv: Array) -> Array:
     One scaled Newton step takes the square root of the condition number. Scaled
     Newton-Schulz steps, which are products only, finish in about eight more.
     """
-    size, size_inv = jnp.linalg.norm(A), jnp.linalg.norm(A_inv)
+    size, size_inv = (jnp.sqrt(jnp.sum(row_sums(a * a))) for a in (A, A_inv))
 
     def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         X, low = carry  # the singular values of X lie in [low, 1], or are 0 in the padding
@@ -60,20 +67,25 @@ def low_rank_solve(gamma: Array, W: Array, M: Array, v: Array) -> Array:
     return (v - dot(jnp.linalg.solve(inner, dot(M, dot(W, v))), W)) / gamma
 
 
-def is_definite(a: Array) -> Array:
-    """Tell whether a symmetric matrix is positive definite, from the pivots of its elimination."""
+def pivots(a: Array) -> Array:
+    """Return the pivots of a symmetric matrix's elimination."""
 
     def sweep(m: Array, k: Array) -> tuple[Array, Array]:
         row = lax.dynamic_index_in_dim(m, k, keepdims=False, allow_negative_indices=False)
         pivot = lax.dynamic_index_in_dim(row, k, keepdims=False, allow_negative_indices=False)
-        return m - outer(row, row / pivot), pivot > 0
+        return m - outer(row, row / pivot), pivot
 
-    return jnp.all(over_rows(sweep, a))
+    return over_rows(sweep, a)
+
+
+def is_definite(a: Array) -> Array:
+    """Tell whether a symmetric matrix is positive definite."""
+    return jnp.all(pivots(a) > 0)
 
 
 def triangle(D: Array) -> Array:
     """Return the R of Dᵀ = Q·R, by modified Gram-Schmidt. It is as accurate as Householder's, whatever the rank."""
-    index, size = jnp.arange(len(D), dtype=jnp.int32), jnp.max(jnp.abs(D))
+    index, size = jnp.arange(len(D), dtype=jnp.int32), jnp.max(row_sums(jnp.abs(D)))
     size = where(size > tiny(D), size, 1)
 
     def sweep(rest: Array, k: Array) -> tuple[Array, Array]:
@@ -96,21 +108,30 @@ def eigen(a: Array) -> tuple[Array, Array]:
     if n % 2 == 0:  # the last row takes the place of the one that would sit out
         idle = partners[:, :-1] == np.arange(n - 1)
         partners = np.column_stack([np.where(idle, n - 1, partners[:, :-1]), idle.argmax(axis=1)])
-    pairings = jnp.asarray((partners[:, :, None] == np.arange(n)) & ~np.eye(n, dtype=bool), a.dtype)
-    order, most = np.sign(np.arange(n)[None, :] - np.arange(n)[:, None]).astype(a.dtype), rounds * (8 + n.bit_length())
+    index = np.arange(n, dtype=np.int32)
+    most = rounds * (3 + n.bit_length() + 2 * (a.dtype == np.float64))
 
     def rotate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        m, Q, count = carry
-        P, diagonal = lax.dynamic_index_in_dim(pairings, count % rounds, keepdims=False), jnp.sum(m * eye(m), axis=1)
-        off, gap = jnp.sum(P * (m + m.T), axis=1), dot(P, diagonal) - diagonal
-        sign = where(gap == 0, jnp.sum(P * order, axis=1), jnp.sign(gap))
-        tangent = where(off == 0, 0, sign * off / (jnp.abs(gap) + jnp.hypot(gap, off)))
-        J = lax.rsqrt(1 + tangent * tangent)[:, None] * (eye(m) + tangent[:, None] * P)
-        return dot(J.T, m, J), dot(Q, J), count + 1
+        m, Qt, count = carry
+        other = lax.dynamic_index_in_dim(partners.astype(np.int32), count % rounds, keepdims=False)
+
+        def at(a: Array, *place: Any) -> Array:
+            return a.at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+        off = where(other == index, 0, at(m, index, other) + at(m, other, index))
+        gap = at(m, other, other) - at(m, index, index)
+        sign = where(gap == 0, jnp.sign(other - index).astype(a.dtype), jnp.sign(gap))
+        tangent = where(off == 0, 0, sign * off / (jnp.abs(gap) + jnp.hypot(gap, off)))[:, None]
+        cosine = lax.rsqrt(1 + tangent * tangent)
+
+        def turned(rows: Array) -> Array:
+            return cosine * (rows - tangent * at(rows, other))
+
+        return turned(turned(m).T), turned(Qt), count + 1
 
     def going(carry: tuple[Array, Array, Array]) -> Array:
         m = jnp.abs(carry[0])
         return (jnp.max(m * (1 - eye(m))) > eps(m) * jnp.max(m)) & (carry[2] < most)
 
-    m, Q, _ = iterate(going, rotate, (a, eye(a), jnp.zeros((), jnp.int32)), most)
-    return jnp.diagonal(m), Q
+    m, Qt, _ = iterate(going, rotate, (a, eye(a), jnp.zeros((), jnp.int32)), most)
+    return jnp.diagonal(m), Qt.T

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._settings import record
-from jaxqn.linalg import dot, eye, select, sym, where
+from jaxqn.linalg import dot, eye, overlaps, select, symmetric_update, where
 from jaxqn.linalg.control import seldom
 from jaxqn.methods.base import Method, Pair
 
@@ -81,14 +81,13 @@ def scaling_factor(scaling: str, form: Form, sy: Array, sBs: Array, yHy: Array) 
     return where(jnp.isfinite(factor) & (factor > 0), factor, 1)
 
 
-def congruence(H: Array, left: Array, right: Array, middle: Array) -> Array:
-    """Return (I - leftᵀ·right)·H·(I - rightᵀ·left) + leftᵀ·middle·left for a symmetric H.
+def congruence(H: Array, factor: Array, left: Array, right: Array, middle: Array) -> Array:
+    """Return (I - leftᵀ·right)·factor·H·(I - rightᵀ·left) + leftᵀ·middle·left for a symmetric H.
 
     `left` and `right` are p×n, and the cost is O(p·n²).
     """
     RH = dot(right, H)
-    half = dot(middle + dot(RH, right.T), left) - 2 * RH
-    return sym(H + dot(left.T, half))
+    return symmetric_update(factor * H, left, dot(middle + factor * overlaps(RH, right), left) / 2 - factor * RH)
 
 
 @record
@@ -140,9 +139,13 @@ class DenseMethod(Method):
         )
         return where(model.untouched, 1 / dot(diagonal * pair.y, pair.y), 1)
 
-    def rescaled(self, model: DenseModel, pair: Pair, scaling: str = "none") -> tuple[Array, Pair]:
-        """Apply the opening factor and then `scaling`. Returns the matrix, and the pair with B·s to match."""
+    def factor(self, model: DenseModel, pair: Pair, scaling: str = "none") -> Array:
+        """Return what H is to be multiplied by before an update: the opening factor, and then that of `scaling`."""
         factor = self.opening_factor(model, pair)
         yHy = factor * dot(pair.y, self.apply(model, pair.y))
-        factor *= scaling_factor(scaling, self.storage, pair.sy, dot(pair.s, pair.Bs) / factor, yHy)
+        return factor * scaling_factor(scaling, self.storage, pair.sy, dot(pair.s, pair.Bs) / factor, yHy)
+
+    def rescaled(self, model: DenseModel, pair: Pair, scaling: str = "none") -> tuple[Array, Pair]:
+        """Apply that factor. Returns the matrix, and the pair with B·s to match."""
+        factor = self.factor(model, pair, scaling)
         return self.storage.scaled(model.matrix, factor), pair._replace(Bs=pair.Bs / factor)

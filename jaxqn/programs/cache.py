@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 import jax
 
 from jaxqn._settings import owned
+from jaxqn.linalg.control import like_accelerator
+from jaxqn.linalg.hints import tuned
 
 T = TypeVar("T")
 CAPACITY = 128
@@ -22,6 +24,7 @@ def cached(key: Hashable, make: Callable[[], T], keep: Callable[[T], bool] = lam
 
     A key has one entry, so another `version` replaces it.
     """
+    key = key, tuned(), like_accelerator()
     with _lock:
         if key in _entries and _entries[key][0] == version:
             _entries.move_to_end(key)

@@ -8,12 +8,14 @@ from typing import Any
 import jax
 
 from jaxqn.linalg.control import targeting
+from jaxqn.linalg.hints import tuned
 from jaxqn.programs.jaxprs import equations
 from jaxqn.programs.unbatch import has_batched_factorization, unbatched
 
 _CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,  # it compiles sooner, and still vectorizes
-    "xla_cpu_use_fusion_emitters": False,  # so does the older code generator, whose code is as fast but for scatters
+    "xla_cpu_prefer_vector_width": 512,  # where the CPU has such vectors
+    "xla_cpu_use_fusion_emitters": False,  # the older code generator compiles sooner, and is as fast but for scatters
 }
 
 
@@ -33,7 +35,9 @@ def _trace(function: Callable[..., Any], args: tuple[Any, ...], on_cpu: bool) ->
 def _compile_for_cpu(traced: Any) -> Any:
     """Compile with the options that this XLA knows. It names one that it does not before it does any work."""
     scatters = any(eqn.primitive.name.startswith("scatter-") for eqn in equations(traced.jaxpr.jaxpr))
-    lowered, left_out = traced.lower(), {"xla_cpu_use_fusion_emitters"} if scatters else set()
+    left_out = {"xla_cpu_use_fusion_emitters"} if scatters else set()
+    with targeting(cpu=True):
+        lowered = traced.lower()
     while True:
         try:
             return lowered.compile({name: value for name, value in _CPU_OPTIONS.items() if name not in left_out})
@@ -46,7 +50,8 @@ def _compile_for_cpu(traced: Any) -> Any:
 
 def compiled(make: Callable[[bool], Callable[..., Any]], args: tuple[Any, ...], on_cpu: bool) -> Any:
     """Compile `make(kernels)`, which uses up its first argument. If XLA refuses the kernels, it does without."""
-    if on_cpu:
+    if on_cpu and tuned():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             return _compile_for_cpu(_trace(make(True), args, on_cpu))
-    return _trace(make(False), args, on_cpu).lower().compile()
+    with targeting(on_cpu):
+        return _trace(make(False), args, on_cpu).lower().compile()

@@ -14,6 +14,7 @@ _TRANSCENDENTALS = {"exp", "expm1", "log", "log1p", "pow", "sin", "cos", "tan", 
 _VIEWS = {"broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze", "transpose"}
 _TRIPS = 10  # assumed of a loop that does not say
 
+DEFERRED = "jaxqn_solve"  # a solve that is traced only when it is lowered
 _CASES = {"select_n", "cond", "max", "min", "clamp", "abs", "sign", "floor", "ceil", "round", "rem", "sort", "top_k"}
 _CASES |= {"lt", "le", "gt", "ge", "reduce_max", "reduce_min", "cummax", "cummin", "argmax", "argmin"}
 FACTORIZATIONS = {

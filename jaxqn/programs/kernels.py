@@ -7,6 +7,7 @@ That function can call no library, so it holds no product or reduction large eno
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -19,16 +20,19 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Var
 
 from jaxqn.linalg.control import inside_kernel
-from jaxqn.linalg.hints import settled_number
+from jaxqn.linalg.hints import settled_number, tuned
 from jaxqn.programs.jaxprs import entries, equations, product_sizes
 
 # The mark is no part of XLA's public interface, so it is used only on the versions that it has been tested on.
 _VERSION = ".".join(jaxlib.__version__.split(".")[:2])
 AVAILABLE = _VERSION in ("0.10", "0.12")
 
+_HARMLESS = (
+    *("--xla_gpu", "--xla_dump", "--xla_force_host_platform_device_count", "--xla_backend_optimization_level"),
+    *("--xla_cpu_use_fusion_emitters", "--xla_cpu_multi_thread_eigen", "intra_op_parallelism_threads"),
+)
+
 _LARGEST_ARRAY = 2**17  # entries; past this, XLA's own kernels gain from threads
-# Multiply-adds of matrix by matrix. Past this a library is faster, and 0.12 always calls one.
-_LARGEST_PRODUCT = 2**15 if _VERSION == "0.10" else 0
 _LARGEST_REDUCTION = 2**12 - 1  # entries; XLA gives a longer sum to a library, which is up to three times as fast
 _PLAIN = {
     "abs", "add", "add_any", "and", "argmax", "argmin", "atan", "atan2", "bitcast_convert_type", "broadcast_in_dim",
@@ -36,21 +40,29 @@ _PLAIN = {
     "cumprod", "cumsum", "custom_jvp_call", "custom_vjp_call", "digamma", "div", "dot_general", "dynamic_slice",
     "dynamic_update_slice", "empty2", "eq", "erf", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt",
     "integer_pow", "iota", "is_finite", "jit", "le", "lgamma", "log", "log1p", "log2", "logistic", "lt", "max", "min",
-    "mul", "ne", "neg", "not", "or", "pad", "platform_index", "pow", "reduce_and", "reduce_max", "reduce_min",
-    "reduce_or", "reduce_precision", "reduce_prod", "reduce_sum", "rem", "reshape", "rev", "round", "rsqrt", "scan",
-    "select_n", "shift_left", "shift_right_arithmetic", "shift_right_logical", "sign", "sin", "sinh", "slice",
-    "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tan", "tanh", "tile", "transpose",
+    "mul", "ne", "neg", "not", "or", "pad", "platform_index", "pow", "reduce", "reduce_and", "reduce_max",
+    "reduce_min", "reduce_or", "reduce_precision", "reduce_prod", "reduce_sum", "rem", "reshape", "rev", "round",
+    "rsqrt", "scan", "select_n", "shift_left", "shift_right_arithmetic", "shift_right_logical", "sign", "sin", "sinh",
+    "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tan", "tanh", "tile", "transpose",
     "unstack", "while", "xor",
 }  # fmt: skip
 
 
+def safe() -> bool:
+    """Tell whether kernels can go into a program that someone else compiles, where a failure could not be caught.
+
+    That is so under XLA's default choice of libraries and of passes.
+    """
+    flags = [flag for flag in os.environ.get("XLA_FLAGS", "").split() if not flag.startswith(_HARMLESS)]
+    return AVAILABLE and tuned() and not flags
+
+
 def _suits(eqn: Any) -> bool:
     if eqn.primitive.name == "dot_general":
-        _, rows, inner, columns = product_sizes(eqn)
-        if min(rows, columns) > 1 and rows * inner * columns > _LARGEST_PRODUCT:
-            return False
-        return all(entries(var) <= _LARGEST_ARRAY for var in eqn.invars)
-    if eqn.primitive.name.startswith("reduce_") and entries(eqn.invars[0]) > _LARGEST_REDUCTION:
+        _, rows, _, columns = product_sizes(eqn)  # XLA gives matrix by matrix to a library, however small
+        largest = _LARGEST_REDUCTION if rows == columns == 1 else _LARGEST_ARRAY  # it makes a sum of vector by vector
+        return min(rows, columns) == 1 and all(entries(var) <= largest for var in eqn.invars)
+    if eqn.primitive.name.startswith("reduce") and entries(eqn.invars[0]) > _LARGEST_REDUCTION:
         return False
     return eqn.primitive.name in _PLAIN
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn.linalg.control import by_device
+from jaxqn.linalg.hints import tuned
 
 _WIDTH = 8
 _FEWEST = 2**15  # entries; below this, packing takes longer than it saves
@@ -71,4 +72,6 @@ def product(eqn: Any, chunks: Chunks, dense: Array) -> Array:
         return zeros.at[chunks.rows].add(sums, **_UNCHECKED)
 
     # The branch is always taken. Without it, XLA would compute `dense` again for every entry that reads it.
-    return by_device(lambda: lax.cond(chunks.rows[0] >= 0, multiply, lambda: zeros), multiply)
+    return (
+        by_device(lambda: lax.cond(chunks.rows[0] >= 0, multiply, lambda: zeros), multiply) if tuned() else multiply()
+    )

@@ -70,10 +70,14 @@ def _change(objective: Objective, problem: Problem, outcome: Outcome, changes: d
 
     dg, df, _ = jax.jvp(functools.partial(gradient_and_value, x), (theta,), (changes,))[1]
     method, model = lax.stop_gradient((problem.settings.method, outcome.model))
-    hessian, guess = (
-        hessian_at(objective, x, problem),
-        functools.partial(method.apply, model) if method.definite else None,
-    )
+    # A solve that began at its solution has no model, and then the variables' sizes tell most about their units.
+    untaught = (outcome.nit == 0) & jnp.all(x != 0) & (problem.model is None)
+    squares = lax.stop_gradient(jnp.square(x / jnp.max(jnp.abs(x))))
+
+    def preconditioner(v: Array) -> Array:
+        return where(untaught, squares * v, method.apply(model, v))
+
+    hessian, guess = hessian_at(objective, x, problem), preconditioner if method.definite else None
     if (limits := problem.limits) is None:
         dx = solve_symmetric(hessian, -dg, guess, space.eps)
     else:

@@ -89,9 +89,14 @@ class Objective:
         return bool(self.primitives & _FOREIGN)
 
     @property
+    def effectful(self) -> bool:
+        """Whether running it does more than give its outputs."""
+        return self.foreign or any(eqn.effects for eqn in self.program.eqns)
+
+    @property
     def plain(self) -> bool:
         """Whether its `cost` can be believed."""
-        return not self.foreign and "while" not in self.primitives
+        return not self.foreign and not self.primitives & {"while", jaxprs.DEFERRED}
 
     @property
     def analytic(self) -> bool:
@@ -149,7 +154,7 @@ class Outside:
 
     space: Space
     dtype: np.dtype
-    cost, plain, foreign = 0, False, True
+    cost, plain, foreign, effectful = 0, False, True, False
 
     def evaluate(self, x: Array, data: Sequence[Array]) -> Point:
         """Return the point that the data describes: they are the value and the gradient's leaves."""

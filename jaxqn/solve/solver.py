@@ -59,7 +59,7 @@ def _absorbed(machine: QuasiNewton, state: State, own: Descent, problem: Problem
 
 
 def _step(machine: QuasiNewton, state: State, problem: Problem) -> State:
-    own = opened(state, machine.stages(problem))
+    own = opened(state, machine, problem)
     return _absorbed(machine, state, own, problem, machine.evaluate(own, problem))
 
 
@@ -72,11 +72,11 @@ def _asked(machine: QuasiNewton, state: Descent, problem: Problem) -> Array:
 
 
 def _ask(machine: QuasiNewton, state: State, problem: Problem) -> list[Array]:
-    return machine.space.unflatten(_asked(machine, opened(state, machine.stages(problem)), problem))
+    return machine.space.unflatten(_asked(machine, opened(state, machine, problem), problem))
 
 
 def _tell(machine: QuasiNewton, state: State, problem: Problem, value: Array, grad: list[Array]) -> State:
-    own = opened(state, machine.stages(problem))
+    own = opened(state, machine, problem)
     there = machine.objective.evaluate(_asked(machine, own, problem), [value, *grad])
     return _absorbed(machine, state, own, problem, there)
 

@@ -12,8 +12,9 @@ from jax import Array
 from jaxqn.linalg import finite, where
 from jaxqn.methods.base import Model
 from jaxqn.step.accuracy import Extents
+from jaxqn.step.interface import Problem
 from jaxqn.step.line import Line, Point
-from jaxqn.step.machine import Pass
+from jaxqn.step.machine import QuasiNewton
 from jaxqn.step.state import Descent, Phase, Probes, Records
 
 # Formats 1 and 2 hold a count of idle steps, or -1 to -3 while they look for scales. Lower numbers are packed.
@@ -67,10 +68,10 @@ def _unpacked(state: State) -> dict[str, Array]:
     return {name: where(idle <= _PACKED, value, earlier.get(name, 0)) for name, value in fields.items()}
 
 
-def opened(state: State, stages: Pass) -> Descent:
+def opened(state: State, machine: QuasiNewton, problem: Problem) -> Descent:
     """Return the machine's state."""
     fields, watch, here, extents = _unpacked(state), state.watch, state.here, None
-    if stages.problem.settings.gtol is None:
+    if problem.settings.gtol is None:
         # A variable on its way to 0 has a curvature of g / x, and so this is how far it has come.
         farthest = where(fields["reach"] > 0, jnp.ldexp(jnp.ones_like(here.largest), fields["reach"] - _BIAS - 1), 0)
         come = jnp.minimum(farthest, finite(jnp.sqrt(watch.recent_fall * jnp.abs(here.x / here.g))))
@@ -92,7 +93,7 @@ def opened(state: State, stages: Pass) -> Descent:
     )
     probing = Probes(fields["count"], jnp.abs(state.line.Hg))
     own = Descent(here, state.line, state.model, fields["phase"], probing, records, *state[4:])
-    Hg = where(_is_probing(own), stages.probe(own), state.line.Hg)
+    Hg = where(_is_probing(own), machine.stages(problem, records).probe(own), state.line.Hg)
     return own._replace(line=state.line._replace(Hg=Hg))
 
 

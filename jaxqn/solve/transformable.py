@@ -48,10 +48,10 @@ def solve(plan: Plan, source: Objective, grid: Grid, problem: Problem) -> Outcom
     run: Any = jax.custom_jvp(lambda problem: forward(problem))
 
     def derivative(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Outcome, Outcome]:
-        keeping = dataclasses.replace(plan, machine=dataclasses.replace(plan.machine, keep_model=True))
+        keeping = dataclasses.replace(plan, machine=plan.machine.keeping_model())
         outcome = solve(keeping, source, grid, primals[0])
         both = outcome, implicit.tangent(source, grid, primals[0], tangents[0], outcome)
-        return both if plan.machine.keep_model else (both[0]._replace(model=None), both[1]._replace(model=None))
+        return both if keeping == plan else (both[0]._replace(model=None), both[1]._replace(model=None))
 
     run.defjvp(derivative, symbolic_zeros=True)
     with jax.debug_nans(False), jax.debug_infs(False):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.linalg import dot, tiny
+from jaxqn.linalg import sums, tiny
 from jaxqn.step.line import ROUNDING_UNITS, Point
 from jaxqn.step.space import Space
 
@@ -45,12 +45,18 @@ class Accuracy(NamedTuple):
     @property
     def gradient(self) -> float:
         """At a minimum, no gradient is larger than a change of this much in x would make it."""
-        return max(1e-11 if self.few else 1e-5, 128 * self.eps)
+        return max(1e-10 if self.few else 1e-5, 128 * self.eps)
 
     @property
-    def noisy_gradient(self) -> float:
-        """The same, once a new model has failed to do better."""
-        return max(self.gradient, 3 * self.eps**0.5)
+    def noisy_gradients(self) -> tuple[float, float]:
+        """The least and the most that this may become, once a new model has failed to do better."""
+        most = max(self.gradient, 1e-6, 3 * self.eps**0.5)
+        return min(most, max(self.gradient, 1e6 * self.eps)), most
+
+    @property
+    def residual(self) -> float:
+        """The share of the residuals that a least-squares solve may leave for x to explain."""
+        return max(1e-8, self.eps**0.5 / 10)
 
     @property
     def probe(self) -> float:
@@ -88,4 +94,5 @@ def sizes(x: Array, extents: Extents | None) -> Array:
 def relative_step(here: Point, step: Array, extents: Extents | None) -> Array:
     """Return a step's mean share of the variables' sizes, weighted by how much each variable matters to f."""
     weights = jnp.abs(here.g)
-    return dot(weights, jnp.abs(step)) / jnp.maximum(dot(weights, sizes(here.x, extents)), tiny(step))
+    moved, whole = sums(step, weights * jnp.abs(step), weights * sizes(here.x, extents))
+    return moved / jnp.maximum(whole, tiny(step))

@@ -34,6 +34,7 @@ class Box(NamedTuple):
     lower: Array
     upper: Array
     l1: Array | None
+    near: tuple[Array, Array] | None = None  # see `holding_near`
 
     @classmethod
     def of(cls, space: Space, limits: Limits) -> "Box":
@@ -56,7 +57,7 @@ class Box(NamedTuple):
         """Return the nearest point of the box. A NaN bound is no bound."""
         return where(x < self.lower, self.lower, where(x > self.upper, self.upper, x))
 
-    def _cell(self, x: Array, wary: Array | bool) -> "Box":
+    def cell(self, x: Array, wary: Array | bool) -> "Box":
         """Return the part of the box that a step from x stays in.
 
         Once a trial was not finite, the search is `wary`, and keeps short of the bounds. Else one variable that
@@ -84,7 +85,22 @@ class Box(NamedTuple):
     def gradient(self, here: Point) -> Array:
         """Return the gradient of steepest descent: with the penalty's slope, and 0 for a variable that is held."""
         left, right = self._slopes(here.x, here.g)
-        return where((right < 0) & (here.x < self.upper), right, where((left > 0) & (here.x > self.lower), left, 0))
+        g = where((right < 0) & (here.x < self.upper), right, where((left > 0) & (here.x > self.lower), left, 0))
+        return g if self.near is None else where(self._has_arrived(here), 0, g)
+
+    def holding_near(self, distance: Array, gain: Array) -> "Box":
+        """Also hold a variable that heads for a bound within this `distance`, and could `gain` no more than this.
+
+        It may never get there: the objective need not be finite on the bound.
+        """
+        return self._replace(near=(distance, gain))
+
+    def _has_arrived(self, here: Point) -> Array | bool:
+        if self.near is None:
+            return False
+        left, right = self._slopes(here.x, here.g)
+        room = where(left > 0, here.x - self.lower, where(right < 0, self.upper - here.x, jnp.inf))
+        return (room <= self.near[0]) & (room * jnp.abs(left) <= self.near[1])
 
     def downhill(self, here: Point) -> Point:
         """Return the point as a search sees it."""
@@ -93,13 +109,15 @@ class Box(NamedTuple):
 
     def feasible(self, here: Point, Hg: Array) -> Array:
         """Keep a variable on an edge from moving, unless that is the way that its own gradient leads."""
-        return where(self.edge(here.x) & (jnp.sign(Hg) * jnp.sign(self.gradient(here)) <= 0), 0, Hg)
+        return where(
+            (self.edge(here.x) | self._has_arrived(here)) & (jnp.sign(Hg) * jnp.sign(self.gradient(here)) <= 0), 0, Hg
+        )
 
     def trial_point(self, space: Space, line: Line, x: Array) -> Array:
         """Return the next point to evaluate. Bounds have the parameters' dtypes, so it is in the box exactly."""
         ahead = line.trial_point(space, x)
         return self.clip(
-            space.rounded(self._cell(x, line.bracket.high.rise == jnp.inf).clip(where(jnp.isnan(ahead), x, ahead)))
+            space.rounded(self.cell(x, line.bracket.high.rise == jnp.inf).clip(where(jnp.isnan(ahead), x, ahead)))
         )
 
     def update_to(self, space: Space, line: Line, start: Array, x: Array) -> Array:
@@ -121,7 +139,7 @@ class Box(NamedTuple):
 
     def inward(self, x: Array, Hg: Array) -> Array:
         """Turn or shorten a probe's entries so that x - Hg goes at most halfway to a bound or the kink."""
-        cell = self._cell(x, False)
+        cell = self.cell(x, False)
         below, above, length = (x - cell.lower) / 2, (cell.upper - x) / 2, jnp.abs(Hg)
         down = where(where(Hg > 0, below, above) >= length, Hg > 0, below > above)
         return where(down, jnp.minimum(length, below), -jnp.minimum(length, above))
@@ -151,7 +169,7 @@ class Box(NamedTuple):
         self, space: Space, line: Line, here: Point, there: Point, near: Array, as_taken: bool = True
     ) -> tuple[Point, Stride, Slopes]:
         """Measure a trial, always by the step as it was taken. A variable that did not move has no part in the pair."""
-        s, g, cell = there.x - here.x, self.gradient(here), self._cell(here.x, line.bracket.high.rise == jnp.inf)
+        s, g, cell = there.x - here.x, self.gradient(here), self.cell(here.x, line.bracket.high.rise == jnp.inf)
         y = where(s != 0, finite(there.g - here.g), 0)
         ahead = here.x - line.bracket.step * line.Hg
         stopped = (line.Hg > 0) & (ahead <= cell.lower) | (line.Hg < 0) & (ahead >= cell.upper)

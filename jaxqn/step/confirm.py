@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.linalg import dot, finite, tiny, where
+from jaxqn.linalg import clip, finite, sums, tiny, where
 from jaxqn.step.accuracy import Accuracy, Extents, sizes
 from jaxqn.step.box import Region
 from jaxqn.step.line import Point, Stride
@@ -59,31 +59,50 @@ class Test(NamedTuple):
         """Return the next probe's length, given the last one's."""
         return where(self.count == 0, self.accuracy.probe, where(contradicted, RETREAT * last, last))
 
-    def read(self, there: Point, stride: Stride, length: Array, error: Array, response: Array, noisy: Array) -> Answer:
-        """Take in a probe. `error` is the rounding of f, and `noisy` says that nothing better could be found."""
+    def read(self, there: Point, stride: Stride, length: Array, error: Array, response: Array, noise: Array) -> Answer:
+        """Take in a probe. `error` is the rounding of f.
+
+        Once nothing better can be found, `noise` is how much noise f may have, and until then 0.
+        """
         here, accuracy, (reach, faded), count = self.here, self.accuracy, self.extents, self.count + 1
         g, y, moved = self.region.downhill(here).g, finite(there.g - here.g), stride.s != 0
-        # The slopes at the two ends must account for the rise of f. They do not if the gradient is wrong.
-        error += accuracy.unit * dot(jnp.abs(stride.s * stride.y), jnp.square(where(moved, reach / stride.s, 0)))
-        misfit = jnp.abs((there.f - here.f).astype(g.dtype) - dot(stride.s, g) - stride.sy / 2)
-        fits = jnp.isfinite(there.largest) & (misfit <= _BEND * stride.sy + where(length < accuracy.probe, 0, error))
-        fits &= length > accuracy.unit
-
-        response = jnp.maximum(response, where(fits, jnp.abs(y) / length, 0))
-        noisy &= stride.sy > accuracy.eps**1.5 * self.decrease  # else it is range that has run out, and not precision
-        tolerance = where(noisy, accuracy.noisy_gradient, jnp.full_like(length, accuracy.gradient))
-        allowed = jnp.minimum(tolerance, length / 4) * response
-        # A gradient that has faded to 0 must come back on both sides. Else this is the tail of a slope without end.
-        flat = jnp.any(faded & moved & (jnp.abs(y) <= tiny(y) / accuracy.eps**2))
-        both_sides = ~jnp.any(faded) | (count > 1)
-        confirmed = fits & (stride.sy >= 0) & jnp.all(jnp.abs(g) <= allowed) & ~flat & both_sides
-        far = fits & jnp.any(jnp.abs(g) > 1000 * allowed) & (count > 1)
-        return Answer(
-            response, confirmed, ~confirmed & (flat | far | fits & (stride.sy < 0) | (count >= _MOST_PROBES)), ~fits
+        energies, shrunk = jnp.abs(stride.s * y), sizes(here.x, self.extents) > jnp.abs(here.x)
+        terms, worth, slope, fades, flats = sums(
+            g,
+            energies * jnp.square(where(moved, reach / stride.s, 0)),
+            where(shrunk, energies, 0),
+            stride.s * g,
+            faded,
+            faded & moved & (jnp.abs(y) <= tiny(y) / accuracy.eps**2),
         )
+        # The slopes at the two ends must account for the rise of f. They do not if the gradient is wrong.
+        misfit = jnp.abs((there.f - here.f).astype(g.dtype) - slope - stride.sy / 2)
+        error = where(length < accuracy.probe, 0, error + accuracy.unit * terms)
+        fits = jnp.isfinite(there.largest) & (misfit <= _BEND * stride.sy + error) & (length > accuracy.unit)
+
+        # A variable that has shrunk is taken to be on its way to 0, and keeps a size. If that size is worth more
+        # than all that f has fallen, then it is small and not 0, and the response is cut down to match.
+        cut = where(worth > 0, jnp.minimum(1 / length, jnp.sqrt(self.decrease / worth)), 1 / length)
+        response = jnp.maximum(response, where(fits, jnp.abs(y) * cut, 0))
+        # Noise excuses a gradient whose gain it would hide, unless it is range that has run out, and not precision.
+        hidden = clip(length * jnp.sqrt(noise / stride.sy) / 10, *accuracy.noisy_gradients)
+        noisy = (noise > 0) & (stride.sy > accuracy.eps**1.5 * self.decrease)
+        tolerance = where(noisy, hidden, accuracy.gradient)
+        allowed = jnp.minimum(tolerance, length / 4) * response
+        large, far = sums(g, ~(jnp.abs(g) <= allowed), jnp.abs(g) > 1000 * allowed)
+
+        # A gradient that has faded to 0 must come back on both sides. Else this is the tail of a slope without end.
+        confirmed = fits & (stride.sy >= 0) & (large == 0) & (flats == 0) & ((fades == 0) | (count > 1))
+        hopeless = (flats > 0) | fits & ((stride.sy < 0) | (far > 0) & (count > 1))
+        return Answer(response, confirmed, ~confirmed & (hopeless | (count >= _MOST_PROBES)), ~fits)
 
 
-def leaves_saddle(here: Point, there: Point, stride: Stride, error: Array) -> Array:
+def leaves_saddle(here: Point, there: Point, stride: Stride, trapezoid: Array, error: Array) -> Array:
     """Tell whether a probe found f curving down, and lower. The solve then goes on from there."""
-    lower = ((there.f - here.f).astype(error.dtype) < -error) & (dot(stride.s, here.g) + stride.sy / 2 < 0)
+    lower = ((there.f - here.f).astype(error.dtype) < -error) & (trapezoid < 0)
     return jnp.isfinite(there.largest) & (stride.sy < 0) & lower
+
+
+def as_tested(region: Region, accuracy: Accuracy, extents: Extents, decrease: Array) -> Region:
+    """Return the region as the default rule sees it, where a negligible distance from a bound is none."""
+    return region.holding_near(accuracy.step * extents.reach, accuracy.eps**1.5 * decrease)

@@ -45,3 +45,12 @@ def recorded(state: Any, step: Array, notes: dict[str, Array], moved: Array) -> 
     entry = _entry(state, history["fun"].dtype, step, notes)
     rows = {name: with_rows(v, state.nit, entry[name][None], moved) for name, v in history.items()}
     return state._replace(history=rows)
+
+
+def with_probes(state: Any, confirmed: Array) -> Any:
+    """Add the probes that have `confirmed` the last point to its count of evaluations."""
+    if (history := state.history) is None:
+        return state
+    return state._replace(
+        history=history | {"nfev": with_rows(history["nfev"], state.nit, state.nfev[None], confirmed)}
+    )

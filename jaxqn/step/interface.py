@@ -37,6 +37,10 @@ class Objective(Protocol):
     def foreign(self) -> bool:
         """Whether it calls code that XLA does not compile."""
 
+    @property
+    def effectful(self) -> bool:
+        """Whether running it does more than give its outputs."""
+
     def evaluate(self, x: Array, data: Sequence[Array]) -> Point:
         """Return the value, the gradient and the aux at a flat point."""
 
@@ -158,6 +162,12 @@ class Machine(Protocol):
 
     def outcome(self, state: Any) -> Outcome:
         """Return what is kept of a state."""
+
+    def model(self, state: Any) -> Model:
+        """Return the model of the inverse Hessian that an outcome is to have, or None."""
+
+    def keeping_model(self) -> "Machine":
+        """Return the same machine, with a model in its outcomes. Derivatives need one."""
 
     def misfits(self, state: Any, there: Any) -> Array | bool:
         """Tell whether an evaluation shows that a model which was inherited along a chain is a poor one."""

@@ -97,6 +97,14 @@ class Free:
         """Return the nearest point of the region."""
         return x
 
+    def cell(self, x: Array, wary: Array | bool) -> "Free":
+        """Return the part of the region that a step from x stays in."""
+        return self
+
+    def holding_near(self, distance: Array, gain: Array) -> "Free":
+        """Return the region in which a variable that is all but on a bound is held."""
+        return self
+
     def can_nudge(self, space: Space, x: Array) -> Array | bool:
         """Tell whether a start that is not finite has a second chance."""
         return False

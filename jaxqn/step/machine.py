@@ -5,7 +5,7 @@ The line search is part of the state. Every pass runs the same code and masks wh
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +13,7 @@ from jax import Array
 from jaxqn.linalg import dot, norm, select, tiny, where
 from jaxqn.linalg.control import seldom
 from jaxqn.linalg.hints import settled
+from jaxqn.methods.base import Model
 from jaxqn.step import confirm, history, progress, scales, stopping
 from jaxqn.step.accuracy import Accuracy, relative_step, sizes
 from jaxqn.step.box import Region, region_of
@@ -20,7 +21,7 @@ from jaxqn.step.history import History
 from jaxqn.step.interface import Objective, Outcome, Problem, running
 from jaxqn.step.line import Line, Point, descends, noise, show_trial
 from jaxqn.step.space import Space
-from jaxqn.step.state import Descent, Judged, Phase, Probes, Reading
+from jaxqn.step.state import Descent, Judged, Phase, Probes, Reading, Records
 from jaxqn.step.status import Status
 
 _MISFIT = 10  # an inherited model is poor if its first step is this many times too short or too long
@@ -68,7 +69,7 @@ class Pass(NamedTuple):
         failed = searching & ~accepted & (finding.verdict.failed | (search.guarded and ~line.descends))
         if gtol is None:
             testing = running(state) & state.in_phase(Phase.CONFIRM)
-            saddle = testing & confirm.leaves_saddle(self.region.downhill(here), there, stride, error)
+            saddle = testing & confirm.leaves_saddle(here, there, stride, slopes.trapezoid, error)
             accepted |= saddle & (state.nit < self.problem.settings.maxiter)
         return Judged(there, stride, slopes, finding, error, starting, searching, accepted, failed, accepted | starting)
 
@@ -92,12 +93,12 @@ class Pass(NamedTuple):
             here = self.region.downhill(state.here)
             found = scales.read(here, seen.there, seen.stride, measured, count, self.accuracy)
             scaling = old.in_phase(Phase.SCALE)
-            unlike = seen.starting & scales.look_unlike(here.x, here.g) if self.scales_early else no
+            unlike = seen.starting & scales.look_unlike(here.x, here.g, self.accuracy) if self.scales_early else no
             reading = nothing._replace(unlike=unlike, scaled=scaling & found.known, scale=found.scale)
             if self.problem.settings.gtol is not None:
                 return found.measured, reading
-            noisy = old.records.rescaled & old.records.model_failed
-            answer = self._test(old).read(seen.there, seen.stride, old.line.bracket.step, seen.error, measured, noisy)
+            noise = where(old.records.rescaled & old.records.model_failed, seen.error + tiny(measured), 0)
+            answer = self._test(old).read(seen.there, seen.stride, old.line.bracket.step, seen.error, measured, noise)
             tested = Reading(no, no, found.scale, answer.confirmed, answer.refused | seen.accepted, answer.contradicted)
             return select(old.in_phase(Phase.CONFIRM), (answer.response, tested), (found.measured, reading))
 
@@ -128,7 +129,7 @@ class Pass(NamedTuple):
         scale = abandoned | cold & probed.unlike | old.in_phase(Phase.SCALE) & ~probed.scaled
 
         status = stopping.status(self.problem, self.space, self.region, old, state, seen, probed, abandoned, test)
-        state = state._replace(status=where(running(old), status, old.status))
+        state = history.with_probes(state._replace(status=where(running(old), status, old.status)), probed.confirmed)
         going = running(state) & jnp.isfinite(state.here.largest)
         anew = going & ~scale & ~test & (seen.moved | ~seen.searching)
         return state, Next(anew, cold | going & probed.scaled, going & scale, going & test)
@@ -206,9 +207,11 @@ class QuasiNewton:
     def space(self) -> Space:
         return self.objective.space
 
-    def stages(self, problem: Problem) -> Pass:
+    def stages(self, problem: Problem, records: Records) -> Pass:
         """Return the stages of a pass."""
         region, accuracy = region_of(self.space, problem.limits), Accuracy.of(self.space, self.objective.dtype)
+        if records.extents is not None:
+            region = confirm.as_tested(region, accuracy, records.extents, records.decrease)
         return Pass(self.space, problem, region, accuracy, self.scales_early, self.analytic)
 
     def blank(self, problem: Problem) -> Descent:
@@ -238,10 +241,16 @@ class QuasiNewton:
         return self.objective.evaluate(self.propose(state, problem), problem.data)
 
     def absorb(self, state: Descent, problem: Problem, there: Point) -> Descent:
-        return self.stages(problem).run(state, there)
+        return self.stages(problem, state.records).run(state, there)
 
     def outcome(self, state: Descent) -> Outcome:
-        return Outcome.of(self.space, self.objective.dtype, state, state.model if self.keep_model else None)
+        return Outcome.of(self.space, self.objective.dtype, state, self.model(state))
+
+    def model(self, state: Descent) -> Model:
+        return state.model if self.keep_model else None
+
+    def keeping_model(self) -> Self:
+        return dataclasses.replace(self, keep_model=True)
 
     def misfits(self, state: Descent, there: Point) -> Array:
         s, line = there.x - state.here.x, state.line

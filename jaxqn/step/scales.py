@@ -4,12 +4,13 @@ A probe moves every variable at once, each by its own length. From the change y 
 adjusted until every variable's |s·y| is about the same. Their squares are then the diagonal of a first model.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.linalg import finite, tiny, where
+from jaxqn.linalg import clip, finite, sums, tiny, where
 from jaxqn.step.accuracy import Accuracy
 from jaxqn.step.box import Region
 from jaxqn.step.confirm import RETREAT, scatter
@@ -31,29 +32,29 @@ class Scales(NamedTuple):
 
 
 def _log(v: Array) -> Array:
-    return jnp.log(jnp.clip(jnp.abs(v), tiny(v), 1 / tiny(v)))
+    return jnp.log(clip(jnp.abs(v), tiny(v), 1 / tiny(v)))
 
 
-def _mean(v: Array, used: Array) -> Array:
-    return jnp.sum(where(used, v, 0)) / jnp.maximum(jnp.sum(used.astype(v.dtype)), 1)
+def _means(*pairs: tuple[Array, Array]) -> list[Array]:
+    """Return the mean of each vector over its mask, or 0 if that is empty."""
+    totals = sums(pairs[0][0], *(part for v, used in pairs for part in (where(used, v, 0), used)))
+    return [total / jnp.maximum(count, 1) for total, count in zip(totals[::2], totals[1::2], strict=True)]
 
 
-def _spread(logs: Array, used: Array) -> Array:
-    return jnp.sqrt(_mean(jnp.square(logs - _mean(logs, used)), used))
-
-
-def look_unlike(x: Array, g: Array) -> Array:
+def look_unlike(x: Array, g: Array, accuracy: Accuracy) -> Array:
     """Tell whether a start or its gradient has entries of very different sizes, or the start is far from size 1."""
-    sizes = _log(x)
-    spread = jnp.maximum(_spread(_log(g), g != 0), _spread(sizes, x != 0))
-    return (spread > _UNLIKE) | (jnp.abs(_mean(sizes, x != 0)) > 4.5)
+    logs = (_log(x), x != 0), (_log(g), g != 0)
+    size, slope, size2, slope2 = _means(*logs, *((v * v, used) for v, used in logs))
+    # Rare features spread a regression's gradient too, and there a common scale does better.
+    unlike_slopes = slope2 - slope * slope > (_UNLIKE if accuracy.few else 2 * _UNLIKE) ** 2
+    return unlike_slopes | (size2 - size * size > _UNLIKE**2) | (jnp.abs(size) > 4.5)
 
 
 def first_lengths(sizes: Array, g: Array, accuracy: Accuracy) -> Array:
     """Return a share of each variable's size. One with no size gets what would change f as much as the others do."""
     logs, slopes, sized, sloped = _log(sizes), _log(g), sizes > 0, g != 0
-    worth = where(jnp.any(sized & sloped), _mean(logs + slopes, sized & sloped), _mean(slopes, sloped))
-    logs = where(sized, logs, worth - where(sloped, slopes, _mean(slopes, sloped)))
+    worth, slope = _means((logs + slopes, sized & sloped), (slopes, sloped))
+    logs = where(sized, logs, where(worth == 0, slope, worth) - where(sloped, slopes, slope))
     return max(_SHARE / 10, accuracy.probe) * jnp.exp(logs)
 
 
@@ -67,25 +68,26 @@ def read(here: Point, there: Point, stride: Stride, lengths: Array, count: Array
     g, sound = here.g, jnp.isfinite(there.largest)
     response = jnp.abs(stride.y) + accuracy.unit * jnp.abs(g)
     used = (stride.s != 0) & (response > 0)
-    energies = _log(stride.s) + _log(response)
-    energy = _mean(energies, used)
+    sized, sizes, slopes, logs = used & (here.x != 0), _log(here.x), _log(g), _log(where(used, stride.s, lengths))
+    energies = logs + _log(response)
+    (energy,) = _means((energies, used))
     excess = where(used, energies - energy, 0)
-    logs = where(used, _log(stride.s), _log(lengths)) - excess / 2
+    logs -= excess / 2  # of lengths that would all have the same energy
 
+    outlying = (jnp.abs(excess) > 3 + math.log(len(g))).astype(g.dtype)
+    overall = excess * excess, outlying, jnp.exp(slopes + logs - energy), logs, logs * logs
+    imbalance, outliers, pull, centre, square, share = _means(*((v, used) for v in overall), (logs - sizes, sized))
     # The next probe changes the gradient by a small share, and x by much more than its rounding.
-    pull = jnp.log(_SHARE * _mean(jnp.exp(_log(g) + logs - energy), used))
-    least = jnp.max(where(used, _log(16 * accuracy.unit * here.x) - logs, -jnp.inf))
-    stretch = jnp.clip(finite(jnp.maximum(pull, least)), -12, 12)
-    ahead = where(sound, jnp.exp(logs + where(used, stretch, 0)), RETREAT**2 * lengths)
-    balanced = (_spread(excess, used) <= _BALANCED) & (jnp.max(jnp.abs(excess)) <= 3 + jnp.log(len(g)))
-    known = (count + 1 >= _MOST_PROBES) | sound & balanced & (jnp.abs(stretch) < 5)
+    least = math.log(16 * accuracy.unit) + jnp.max(where(sized, sizes - logs, -jnp.inf))
+    stretch = clip(finite(jnp.maximum(jnp.log(_SHARE * pull), least)), -12, 12)
+    balanced = (imbalance <= _BALANCED**2) & (outliers == 0) & (jnp.abs(stretch) < 5)
+    known = (count + 1 >= _MOST_PROBES) | sound & balanced
 
     # Far from a minimum a variable may have next to no curvature, and a step that trusts it lands on a plateau.
-    sized, alike = used & (here.x != 0), _spread(logs, used) <= _ALIKE
-    shares = logs - _log(here.x)
-    logs -= where(sized, jnp.clip(shares - _mean(shares, sized) - 1, 0, 7), 0)
-    centre = _mean(logs, used)
-    logs = where(alike, 0, jnp.clip(2 * (logs - centre), -60, 60))
-    first_step = _mean(2 * centre - energy + logs + _log(g) - _log(_FIRST_STEP * here.x), sized & (g != 0))
-    scale = jnp.exp(jnp.clip(2 * centre - energy - jnp.clip(first_step, 0, 4), -80, 80))
-    return Scales(where(known, where(sound, jnp.exp(logs), 1), ahead), where(sound, scale, 1), known)
+    capped = logs - where(sized, clip(logs - sizes - share - 1, 0, 7), 0)
+    shape = where(square - centre * centre > _ALIKE**2, clip(2 * (capped - centre), -60, 60), 0)
+    scale = 2 * centre - energy
+    (first_step,) = _means((scale + shape + slopes - sizes - math.log(_FIRST_STEP), sized & (g != 0)))
+    scale = where(sound, jnp.exp(clip(scale - clip(first_step, 0, 4), -80, 80)), 1)
+    measured = jnp.exp(where(known, shape, logs + where(used, stretch, 0)))
+    return Scales(where(sound, measured, where(known, 1, RETREAT**2 * lengths)), scale, known)

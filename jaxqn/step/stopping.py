@@ -80,12 +80,13 @@ def is_worth_testing(state: Descent, step: Array, fall: Array, accuracy: Accurac
     """Tell whether the default rule should spend a probe on the point.
 
     That is at once if the model has no more to offer, and else once short steps have stopped making progress.
-    It waits longer after each refusal, and while the gradient is near enough to `RAW_GTOL` that it may yet get there.
+    It asks for more after each refusal, and waits while the gradient is so near `RAW_GTOL` that it may yet get there.
     """
     largest, records = state.here.largest, state.records
-    finished = (step <= accuracy.step) & (fall <= NEGLIGIBLE * records.decrease) & (largest <= RAW_GTOL)
-    patience = where((largest > RAW_GTOL) & (largest < 20 * RAW_GTOL), 6, where(finished, 0, jnp.int32(2)))
-    return (step <= accuracy.short) & (records.idle >= patience + 6 * records.refusals)
+    stricter = (1 << 4 * records.refusals).astype(step.dtype)
+    finished = (stricter * step <= accuracy.step) & (fall <= NEGLIGIBLE * records.decrease) & (largest <= RAW_GTOL)
+    patience = where((largest > RAW_GTOL) & (largest < 20 * RAW_GTOL), 6, jnp.int32(2)) + 4 * records.refusals
+    return finished & (records.refusals < 3) | (step <= accuracy.short) & (records.idle >= patience)
 
 
 def is_bottomless(point: Point, records: Records) -> Array:

@@ -89,7 +89,7 @@ def test_a_pass_has_no_loop_or_branch_that_the_host_reads(name):
 def test_lanes_follow_the_device_that_the_program_is_lowered_for():
     traced = jax.jit(lambda x: jaxqn.minimize_batch(rosenbrock, x).x).trace(np.zeros((999, 6)))
     cpu, gpu = (traced.lower(lowering_platforms=(platform,)).as_text() for platform in ("cpu", "cuda"))
-    assert "128x6x6" in cpu and "999x6x6" not in cpu and "999x6x6" in gpu and "128x6x6" not in gpu
+    assert "999x6x6" not in cpu and "999x6x6" in gpu and "small_call" not in gpu
 
 
 def test_the_memory_estimate_sees_inside_a_jitted_objective():

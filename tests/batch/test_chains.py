@@ -15,8 +15,9 @@ PENALTIES = np.tile(np.logspace(2, -2, 12), 3)[:32]  # the last run is short
 EXACT = np.array([ridge_solution(A, B, penalty) for penalty in PENALTIES])
 
 
-def path(penalties=PENALTIES, b=B, **options):
-    return jaxqn.minimize_batch(ridge, np.zeros(8), (A, b, penalties), in_axes=(None, None, None, 0), **options)
+def path(penalties=PENALTIES, b=B, gtol=1e-5, **options):
+    axes = None, None, None, 0
+    return jaxqn.minimize_batch(ridge, np.zeros(8), (A, b, penalties), in_axes=axes, gtol=gtol, **options)
 
 
 @pytest.fixture(scope="module")
@@ -31,6 +32,12 @@ def test_a_chain_saves_evaluations_and_keeps_the_order(chained):
     assert_close(chained.x, EXACT, 1e-4)
     assert np.array_equal(chained.nfev[::12], cold.nfev[::12]) and np.array_equal(chained.nfev[:8], chained.nfev[24:])
     assert np.array_equal(chained.history["nfev"][np.arange(32), chained.nit], chained.nfev)
+
+
+def test_a_chain_saves_evaluations_under_the_default_rule():
+    chained = path(chain=12, gtol=None)
+    assert chained.success.all() and np.mean(chained.nfev[1:12]) < 0.5 * int(chained.nfev[0])
+    assert_close(chained.x, EXACT, 1e-8)
 
 
 @pytest.mark.parametrize("how", ["lanes", "jit", "devices", "vmap"])

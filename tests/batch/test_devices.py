@@ -39,7 +39,7 @@ def solutions(penalties):
 @pytest.mark.parametrize("size", [0, 2, 11])
 def test_results_equal_one_devices_in_input_order(size, capsys):
     penalties = jnp.logspace(-2, 2, size)
-    one, many = path(penalties), path(penalties, devices=jax.devices(), lanes=2, progress=True)
+    one, many = path(penalties, gtol=1e-5), path(penalties, gtol=1e-5, devices=jax.devices(), lanes=2, progress=True)
     np.testing.assert_allclose(many.x, one.x, atol=1e-12)
     assert np.array_equal(many.nfev, one.nfev)
     jax.effects_barrier()

@@ -76,5 +76,5 @@ def test_auto_weighs_the_objective_against_the_update(rows, n, hidden, kind):
 
 def test_our_objectives_take_a_scipy_matrix_anywhere():
     A, b = map(np.asarray, regression())
-    slopes = [jax.grad(jaxqn.problems.logistic)(np.ones(4), M, b) for M in (A, scipy.sparse.csr_array(A))]
+    slopes = [jax.grad(jaxqn.problems.logistic)(np.ones(4), M, np.sign(b)) for M in (A, scipy.sparse.csr_array(A))]
     assert_close(*slopes)

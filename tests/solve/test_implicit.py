@@ -69,7 +69,7 @@ def test_an_unconverged_solve_uses_the_formula_at_its_last_point_and_the_start_h
 @pytest.mark.parametrize(("n", "method"), [(1, "auto"), (30, "auto"), (30, "lbfgs")])
 def test_a_start_that_is_solved_already(n, method):
     def solve(a):
-        return jaxqn.minimize(lambda x, a: jnp.sum((x - a) ** 2), jnp.zeros(n), (a,), method=method)
+        return jaxqn.minimize(lambda x, a: jnp.sum((x - a) ** 2), jnp.zeros(n), (a,), method=method, gtol=1e-5)
 
     assert jax.grad(lambda a: solve(a).x[0])(0.0) == pytest.approx(1)
     assert np.array_equal(np.asarray(solve(1e-9).hess_inv), np.eye(n))

@@ -51,7 +51,7 @@ def run(method, search, dtype, name, x0, a=0.0, maxiter=1000, **options):
     args = list(FUNCTIONS[len(x0)]).index(name), jnp.asarray(a, dtype)
     result = jaxqn.minimize(objective, x0, args, method=method, line_search=search, maxiter=maxiter, **options)
     if result.status != int(Status.NON_FINITE_START):
-        assert np.isfinite(result.x).all() and np.isfinite(result.hess_inv.model[0][0]).all()
+        assert np.isfinite(result.x).all() and np.isfinite(result.hess_inv.todense()).all()
     return result
 
 

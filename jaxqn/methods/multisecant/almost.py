@@ -16,19 +16,24 @@ from jaxqn.linalg import (
     block,
     dot,
     eps,
-    eye,
     finite,
+    is_definite,
     largest_passing,
     leading_inverses,
+    leading_sums,
+    overlaps,
     padded,
+    row_sums,
     rows,
     select,
     sym,
+    symmetric_update,
     triangle,
     where,
 )
+from jaxqn.linalg.control import seldom
 from jaxqn.methods.base import Method, Pair
-from jaxqn.methods.dense import HESSIAN, INVERSE, SCALINGS, DenseMethod, DenseModel, Form
+from jaxqn.methods.dense import HESSIAN, INVERSE, SCALINGS, DenseMethod, DenseModel, Form, congruence
 from jaxqn.methods.multisecant import mu, staleness
 from jaxqn.methods.multisecant.pairs import Pairs
 
@@ -81,22 +86,22 @@ class Recipe:
         if self.pairs == "anchored":
             weights = (pairs.sizes / pairs.sizes[0])[:, None]
             S, Y = (rows(jnp.cumsum(weights * a, axis=0), pairs.used) for a in (S, Y))
-        lengths = jnp.linalg.norm(S, axis=1, keepdims=True)
-        lengths = where(lengths > 0, lengths, 1)
-        return S / lengths, Y / lengths
+        lengths = jnp.sqrt(row_sums(S * S))[:, None]
+        inverse = 1 / where(lengths > 0, lengths, 1)
+        return S * inverse, Y * inverse
 
     def window(self, pairs: Pairs) -> tuple[Pairs, Block]:
         """Drop the oldest pairs until the rest are independent enough."""
         S, Y = self.columns(pairs)
         # One factor on every pair changes no update, and keeps the matrix to invert near 1.
         unit = jnp.sqrt(jnp.abs(dot(S[0], Y[0]))) if self.update in ("bfgs", "dfp") else 1
-        S, Y = S / unit, Y / unit
-        A = dot(S, (Y if self.update in ("bfgs", "dfp") else S).T)
+        S, Y = S * (1 / unit), Y * (1 / unit)
+        A = overlaps(S, Y if self.update in ("bfgs", "dfp") else S)
         inverses = leading_inverses(padded(A, pairs.used))[0]
-        squares = jnp.diagonal(jnp.cumsum(jnp.cumsum(A * A, axis=0), axis=1))
-        sound = pairs.used & (jnp.sqrt(squares) * jnp.linalg.norm(inverses, axis=(1, 2)) <= eps(A) ** -_CONDITION_POWER)
+        condition = jnp.sqrt(leading_sums(A * A)) * jnp.sqrt(row_sums(inverses * inverses))
+        sound = pairs.used & (condition <= eps(A) ** -_CONDITION_POWER)
         if self.forget:
-            O = padded(dot(S, Y.T), pairs.used)
+            O = padded(overlaps(S, Y), pairs.used)
             sound &= staleness.is_current(O, inverses if self.update in ("bfgs", "dfp") else leading_inverses(O)[0])
         if self.min_angle is not None:
             sines = jnp.abs(jnp.diagonal(triangle(finite(S)))) * unit
@@ -116,7 +121,7 @@ class Recipe:
             MX = times(X)
             D1 = jnp.concatenate([MX, other])
             D2 = jnp.concatenate([times_transposed(X), other]) if self.repair == "none" else D1
-            XMX = dot(X, MX.T)
+            XMX = overlaps(X, MX)
             if self.inverse:
                 return D1, jnp.block([[zero, -V], [-V.T, V + dot(V.T, XMX, V)]]), D2
             return D1, jnp.block([[-block(leading_inverses(padded(XMX, used))[0][-1], used), zero], [zero, V.T]]), D2
@@ -129,7 +134,7 @@ class Recipe:
 
     def shift(self, window: Block, D1: Array, C: Array, D2: Array, lowest: Callable[[], Array]) -> Array:
         """Return μ for the correction D1ᵀ·C·D2. `lowest` gives the least eigenvalue without it."""
-        S, Y, V, _ = window
+        S, Y, V, used = window
         if self.repair in ("symmetrize", "none"):
             return jnp.zeros((), S.dtype)
         curvature = self.target == "curvature"
@@ -137,10 +142,15 @@ class Recipe:
         if self.repair == "oracle":
             least = lowest()
             return where(least > 0, 0, mu0 - least)
-        T = mu.compress(S, V) if curvature else mu.compress_product(D1, D2, C)
-        if self.repair == "exact":
-            return mu.smallest(T)
-        return mu.doubled(T, mu0, ~mu.semidefinite(T) if curvature else True)
+
+        def least() -> Array:
+            T = mu.compress(S, V) if curvature else mu.compress_product(D1, D2, C)
+            if self.repair == "exact":
+                return mu.smallest(T)
+            return mu.doubled(T, mu0, ~mu.semidefinite(T) if curvature else True)
+
+        # The curvature term is semidefinite if its small middle is, as it mostly is on a convex problem.
+        return seldom(~is_definite(padded(sym(V), used)), least, jnp.zeros_like(mu0)) if curvature else least()
 
 
 @record
@@ -165,15 +175,25 @@ class AlmostMultisecant(DenseMethod):
         return model.extra.notes()
 
     def learn(self, model: DenseModel, pair: Pair) -> tuple[Array, Recent, Array]:
-        M, recipe = self.rescaled(model, pair, self.scaling)[0], self.recipe
+        factor, recipe = self.factor(model, pair, self.scaling), self.recipe
+        M = self.storage.scaled(model.matrix, factor)
         transposed = M.T if recipe.repair == "none" else M  # the others keep M symmetric
         pairs, window = recipe.window(model.extra.pairs.add(pair))
         D1, C, D2 = recipe.correction(window, lambda X: dot(X, transposed), lambda X: dot(X, M))
-        updated = M + dot(D1.T, dot(C, D2))
-        if recipe.repair != "none":
-            updated = sym(updated)
+        if recipe.repair == "none":
+            updated = M + dot(D1.T, dot(C, D2))
+        elif recipe.inverse:  # the same correction, by half as many rows
+            updated = congruence(model.matrix, factor, window.S, dot(window.V.T, window.Y), window.V)
+        else:
+            updated = symmetric_update(M, D1, dot(C, D2) / 2)
         shift = recipe.shift(window, D1, C, D2, lambda: jnp.linalg.eigvalsh(finite(updated))[0])
-        return updated + shift * eye(M), Recent(pairs, shift), jnp.all(jnp.isfinite(C)) & jnp.isfinite(shift)
+        sound = jnp.all(jnp.isfinite(window.V if recipe.inverse else C)) & jnp.isfinite(shift)
+        return updated, Recent(pairs, shift), sound
+
+    def commit(self, model: DenseModel, pair: Pair, matrix: Array, extra: Recent, keep: Array) -> DenseModel:
+        """Add μ·I too. It is mostly 0, and then the matrix is spared a pass."""
+        new, shift = super().commit(model, pair, matrix, extra, keep), where(pair.ok & keep, extra.mu, 0)
+        return new._replace(matrix=seldom(shift != 0, lambda: new.matrix + jnp.diag(shift + 0 * pair.s), new.matrix))
 
 
 class WindowModel(NamedTuple):

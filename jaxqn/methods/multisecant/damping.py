@@ -4,16 +4,18 @@ With u = B^½·s and v = ±H^½·y, damping moves u a share θs of the way to v,
 θy of the way to u, until uᵀv ≥ max(εs·uᵀu, εy·vᵀv).
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqn._settings import Real
 from jaxqn.linalg import where
-from jaxqn.linalg.control import iterate
+from jaxqn.linalg.control import by_device, iterate
 
-_GRID, _ROUNDS = 17, 8  # each round narrows the interval eightfold
+_NARROW, _WIDE = (17, 8), (513, 3)  # points and rounds of equal accuracy. An accelerator pays by the round
 
 
 class Products(NamedTuple):
@@ -58,20 +60,22 @@ def shares(products: Products, eps_s: Real, eps_y: Real, needed: Array) -> tuple
     """
     largest = jnp.maximum(products.sBs, products.yHy)
     a, b, c = (value / largest for value in products)
-    grid = jnp.linspace(-1, 1, _GRID, dtype=a.dtype)
 
     def size(w: Array) -> Array:
         return jnp.maximum(_least_share(a, b, c, w, eps_s), _least_share(c, b, a, 1 - w, eps_y))
 
-    def narrow(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def narrow(points: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         centre, radius, rounds = carry
-        w = jnp.clip(centre + radius * grid, 0, 1)
+        w = jnp.clip(centre + radius * np.linspace(-1, 1, points, dtype=a.dtype), 0, 1)
         r = size(w)
         allowed = (r * jnp.maximum(w, 1 - w) <= 0.5) | (w == centre)
         cost = where(allowed & (r >= 0), r * r * (w * w + (1 - w) ** 2), jnp.inf)
-        return jnp.min(where(cost == jnp.min(cost), w, 1)), radius * (2 / (_GRID - 1)), rounds + 1
+        return jnp.min(where(cost == jnp.min(cost), w, 1)), radius * (2 / (points - 1)), rounds + 1
 
-    half = jnp.full_like(a, 0.5)
-    w = iterate(lambda carry: needed & (carry[2] < _ROUNDS), narrow, (half, half, jnp.int32(0)), _ROUNDS)[0]
+    def search(points: int, rounds: int) -> Array:
+        start = jnp.full_like(a, 0.5), jnp.full_like(a, 0.5), jnp.int32(0)
+        return iterate(lambda carry: needed & (carry[2] < rounds), functools.partial(narrow, points), start, rounds)[0]
+
+    w = by_device(lambda: search(*_NARROW), lambda: search(*_WIDE))
     r = where(needed, size(w), 0)
     return r * w, r * (1 - w)

@@ -60,7 +60,7 @@ class MSBFGS(DenseMethod):
             lambda _: factor * Hy,
         )
         S, Y = push(S, seen.s), push(Y, seen.y)
-        H = congruence(factor * model.matrix, S, dot(window.O_inv.T, Y), window.K_inv)
+        H = congruence(model.matrix, factor, S, dot(window.O_inv.T, Y), window.K_inv)
         return H, Secants(S, Y, window), keep
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._settings import static
-from jaxqn.linalg import outer
+from jaxqn.linalg import leading_sums, outer, row_sums
 
 TOLERANCE = 3.0  # from 1 to 3 is best in a curved valley, and 3 costs least on convex problems
 
@@ -25,5 +25,5 @@ def is_current(O: Array, inverses: Array) -> Array:
     """
     lengths = jnp.sqrt(jnp.abs(jnp.diagonal(O)))
     weights = outer(lengths, lengths)
-    skew = jnp.diagonal(jnp.cumsum(jnp.cumsum(jnp.square((O - O.T) / weights), axis=0), axis=1))
-    return skew * jnp.sum(jnp.square(inverses * weights[None]), axis=(1, 2)) <= TOLERANCE**2
+    skew = leading_sums(jnp.square((O - O.T) / weights))
+    return skew * row_sums(jnp.square(inverses * weights[None])) <= TOLERANCE**2

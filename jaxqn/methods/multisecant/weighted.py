@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxqn import _settings as check
 from jaxqn._settings import Real, record, static
-from jaxqn.linalg import dot, eigen, eps, finite, sym, where
+from jaxqn.linalg import dot, eigen, eps, finite, overlaps, sym, symmetric_update, where
 from jaxqn.methods.base import Method, Pair
 from jaxqn.methods.dense import HESSIAN, INVERSE, DenseMethod, DenseModel, Form
 from jaxqn.methods.multisecant.pairs import Pairs
@@ -45,7 +45,7 @@ class WeightedSecant(DenseMethod):
         return {"secants": model.extra.length}
 
     def learn(self, model: DenseModel, pair: Pair) -> tuple[Array, Pairs, Array]:
-        M, pairs, psb = self.rescaled(model, pair)[0], model.extra.add(pair), self.update_name == "psb"
+        factor, pairs, psb = self.factor(model, pair), model.extra.add(pair), self.update_name == "psb"
         S, Y = (pairs.Y, pairs.S) if self.update_name == "bfgs" else (pairs.S, pairs.Y)
         root = jnp.sqrt(jnp.broadcast_to(self.weights, (self.secants,))[::-1])
         if not self.relative:
@@ -53,21 +53,21 @@ class WeightedSecant(DenseMethod):
         elif psb:  # sᵀz is 1 already for the others
             root /= where(pairs.used, jnp.linalg.norm(S, axis=1), 1)
         S, Y = root[:, None] * S, root[:, None] * Y
-        overlap = dot(S if psb else Y, S.T)
+        overlap = overlaps(S if psb else Y, S)
 
         lam, Q = eigen(finite(sym(overlap)))
         S, Y = dot(Q.T, S), dot(Q.T, Y)
-        Z, MS = S if psb else Y, dot(S, M)
+        Z, MS = S if psb else Y, self.storage.scaled(dot(S, model.matrix), factor)
         # An eigenvalue below the asymmetry of its own direction is noise, and inverting it would blow up the model.
         skew = jnp.linalg.norm(dot(Q.T, overlap - overlap.T, Q), axis=1) / 2
         lam = jnp.maximum(lam, jnp.maximum(skew, eps(lam) * jnp.max(lam)))
         x2 = (1 / (2 + lam))[:, None]
         # DFP and BFGS take S̄ᵀȲ to be the floored matrix. Then the middle matrix of (3.24) is
         # diag(1 / (1 + λ)) plus an entrywise product of semidefinite matrices, and needs no floor.
-        SR = dot(S, (Y - MS).T) if psb else jnp.diag(lam) - dot(S, MS.T)
+        SR = overlaps(S, Y - MS) if psb else jnp.diag(lam) - overlaps(S, MS)
         X3 = -(SR * x2.T + x2 * SR.T) / (2 + lam[:, None] + lam[None, :])
-        half = 2 * x2 * (Y - MS) + dot(X3, Z)
-        return sym(M + dot(Z.T, half)), pairs, jnp.all(jnp.isfinite(overlap)) & (psb | (pair.sy > 0))
+        M = symmetric_update(self.storage.scaled(model.matrix, factor), Z, x2 * (Y - MS) + dot(X3, Z) / 2)
+        return M, pairs, jnp.all(jnp.isfinite(overlap)) & (psb | (pair.sy > 0))
 
 
 def _weights(weights: Real | Sequence[float] | np.ndarray | None, secants: int) -> Array:

@@ -21,13 +21,16 @@ from jaxqn.linalg import (
     first,
     largest_passing,
     leading_inverses,
+    leading_sums,
     outer,
+    pivots,
     polar,
     push,
+    row_sums,
     sym,
     where,
 )
-from jaxqn.linalg.control import branch, by_device
+from jaxqn.linalg.control import branch, by_device, seldom
 from jaxqn.methods.base import Pair
 from jaxqn.methods.multisecant import damping, staleness
 
@@ -115,7 +118,8 @@ class WindowRule:
             window = self._choose(window, seen, products, sign, pair.size)
             needed &= window.length == 1
 
-        theta_s, theta_y = damping.shares(products, self.eps_s, self.eps_y, needed)
+        undamped = (jnp.zeros_like(yHy),) * 2
+        theta_s, theta_y = seldom(needed, lambda: damping.shares(products, self.eps_s, self.eps_y, needed), undamped)
         before, products = products, products.damped(theta_s, theta_y)
         # Where H·y points straight back along s, damping cancels the pair altogether.
         usable = ~needed | (products.sy > 100 * eps(yHy) * jnp.minimum(before.sBs, before.yHy))
@@ -145,9 +149,9 @@ class WindowRule:
         weights = outer(w, w)
 
         SBS = border(last.K, SBs, SBs, products.sBs)
-        (inverses, _), (pivots, model_pivots) = jax.vmap(leading_inverses)(jnp.stack([O, SBS]))
-        volume = jnp.cumprod(jnp.abs(pivots / model_pivots))
-        trace = jnp.cumsum(w * w * push(last.yHy, products.yHy))
+        inverses, overlap_pivots = leading_inverses(O)
+        volume = jnp.cumprod(jnp.abs(overlap_pivots / pivots(SBS)))
+        trace = leading_sums(w * w * push(last.yHy, products.yHy))
 
         def passes(volume: Array, trace: Array, K00: Array, trace_inv: Array) -> Array:
             if self.exact_last:  # (22)
@@ -155,15 +159,15 @@ class WindowRule:
             return (volume >= self.eps_s) & (self.eps_y * trace * trace_inv <= 1)
 
         # Lower bounds on K[0, 0] and Tr K⁻¹ rule most windows out without a square root.
-        raw = inverses / weights[None]
-        size_inv = jnp.linalg.norm(raw, axis=(1, 2))
+        raw = inverses * (1 / weights)[None]
+        size_inv = jnp.sqrt(row_sums(raw * raw))
         hopeful = passes(
             volume,
             trace,
             1 / jnp.linalg.norm(raw[:, :, 0], axis=1),
             jnp.maximum(size_inv, jnp.abs(jnp.trace(raw, axis1=1, axis2=2))),
         )
-        hopeful &= first(last.length + 1, width) & (eps(O) * size_inv * jnp.cumsum(w * w) < 0.01)
+        hopeful &= first(last.length + 1, width) & (eps(O) * size_inv * leading_sums(w * w) < 0.01)
 
         if self.forget:
             hopeful &= staleness.is_current(O, inverses)

@@ -1,8 +1,10 @@
 """The `jaxqn` command."""
 
 import argparse
+import contextlib
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -10,8 +12,11 @@ import jax
 
 import jaxqn
 from jaxqn import experiments
-from jaxqn.experiments.compile_cache import compile_cache
+from jaxqn.command.compile_cache import compile_cache
 from jaxqn.methods.registry import FACTORIES, check_method, describe
+
+_TABLE_FLAGS = ("target", "drop", "categorical", "missing", "decimal")
+_ABBREVIATIONS = {"--p": "--problem", "--s": "--seeds", "--c": "--cold"}  # which later flags made ambiguous
 
 
 class _Parser(argparse.ArgumentParser):
@@ -33,6 +38,10 @@ def _parser() -> argparse.ArgumentParser:
         help="FILE is CSV, TSV, LIBSVM, or an .npz with X and y",
     )
     add("--target", metavar="COLUMN", help="the column of labels in a CSV or TSV file")
+    add("--drop", nargs="+", action="extend", metavar="COLUMN", help="columns of a table that are not features")
+    add("--categorical", nargs="+", action="extend", metavar="COLUMN", help="columns whose numbers are only names")
+    add("--missing", choices=("fill", "drop"), help="fill a table's missing features, or drop their rows")
+    add("--decimal", choices=("point", "comma"), help="a table's decimal mark, if its numbers do not tell")
     add("--standardize", action="store_true", help="scale the features; coefficients stay in the original units")
     add("--penalty", choices=("l2", "l1"), help="for digits or a file: ridge or lasso (default: l2)")
     add("--methods", nargs="+", default=["auto"], metavar="NAME", help="as listed by 'jaxqn methods' (default: auto)")
@@ -44,7 +53,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--float32", action="store_true", help="solve in float32, and not in float64")
     add("--cold", action="store_true", help="solve each problem from zero, not from its neighbour, to compare methods")
     add("--no-cache", action="store_true", help="do not keep compiled programs in the user's cache folder")
-    for short, flag in (("--p", "--problem"), ("--s", "--seeds")):  # abbreviations that later flags made ambiguous
+    for short, flag in _ABBREVIATIONS.items():
         sweep._option_string_actions[short] = sweep._option_string_actions[flag]
     return parser
 
@@ -57,72 +66,106 @@ def _list_methods() -> None:
 
 
 def _sensing_tasks(options: argparse.Namespace) -> list[Any]:
-    for flag in ("folds", "target", "penalty", "standardize"):
+    for flag in ("folds", "penalty", "standardize", *_TABLE_FLAGS):
         if getattr(options, flag) is not None and getattr(options, flag) is not False:
             raise ValueError(f"--{flag} applies to digits or a file, not to sensing")
     return [experiments.sensing_task(regime) for regime in ("high", "low")]
 
 
-def _classifier_task(options: argparse.Namespace) -> tuple[Any, Any]:
-    """Return the task, and its features."""
+def _classifier_task(options: argparse.Namespace, version: int) -> tuple[Any, Any, Callable[[], None]]:
+    """Return the task as a directory of this format has it, its features, and a function that describes the data."""
     if options.seeds is not None:
         raise ValueError("--seeds applies to sensing only: the other problems are not random")
     experiments.read_dataset  # noqa: B018 (says so if the extra is missing)
-    from jaxqn.experiments import classifiers, datasets
+    from jaxqn.command import classifiers, reports
+    from jaxqn.readers import datasets, tables
 
+    name, folds = Path(options.problem).name, 5 if options.folds is None else options.folds
+    given = {flag: getattr(options, flag) for flag in _TABLE_FLAGS if getattr(options, flag) is not None}
     if options.problem == "digits":
-        if options.target is not None:
-            raise ValueError("--target applies to a CSV or TSV file, not to digits")
+        if given:
+            raise ValueError(f"--{next(iter(given))} applies to a CSV or TSV file, not to digits")
         from sklearn.datasets import load_digits
 
         digits = load_digits()
-        X, y, names = digits.data / 16, digits.target, digits.feature_names
-    elif Path(options.problem).exists():
-        X, y, names = datasets.read_named(options.problem, options.target)
-    else:
+        data = tables.Dataset(digits.data / 16, digits.target, digits.feature_names)
+    elif not Path(options.problem).exists():
         raise ValueError(f"--problem must be sensing, digits or a file, and there is no file {options.problem}")
-    X, features = classifiers.prepared(X, names, options.standardize)
-    make = experiments.lasso_path_task if options.penalty == "l1" else experiments.ridge_path_task
-    return make(Path(options.problem).name, X, y, folds=5 if options.folds is None else options.folds), features
+    elif given and options.target is None:
+        raise ValueError(f"--{next(iter(given))} applies to a table; name its column of labels with --target")
+    else:
+        data = datasets.read_named(
+            options.problem, tables.Choices(**given, missing_is_a_class=version < 3) if given else None
+        )
+    X, features = classifiers.prepared(data.X, data.names, options.standardize)
+    if options.penalty == "l1":
+        task = experiments.lasso_path_task(name, X, data.y, folds=folds)
+    else:
+        free = version >= 3 and options.problem != "digits"
+        task = experiments.ridge_path_task(name, X, data.y, folds=folds, free_intercept=free)
+    return task, features, lambda: reports.describe(name, data, features, folds, not options.standardize)
 
 
 def _sweep(options: argparse.Namespace) -> None:
-    out, sweep = options.out, experiments.sweep
-    from jaxqn.experiments import classifiers, reports, store
+    out, _ = options.out, experiments.sweep  # says so if the extra is missing
+    from jaxqn.command import classifiers, reports
+    from jaxqn.experiments import runner, store
 
     for method in options.methods:
         check_method(method)
-    if out is not None:
+    if kept := out is not None:
         experiments.plot_profile  # noqa: B018 (a missing Matplotlib should be reported before the work, not after)
         taken = [name for name in reports.FILES if (out / name).exists()]
         if taken and not (out / "sweep.json").exists():
             raise ValueError(f"{out} has a {taken[0]} that is not from a sweep; choose another directory")
-    old = out is not None and store.begun_in_format_1(out)  # it goes on as it began
+    version = store.format_of(out)  # a directory goes on as it began
     gtol = (1e-4 if options.float32 else 1e-6) if options.gtol is None else options.gtol
     stopping: dict[str, Any] = {"gtol": gtol, "maxiter": options.maxiter}
     with jax.enable_x64(not options.float32), compile_cache(not options.no_cache):
-        if options.problem == "sensing":
-            tasks, features, seeds = _sensing_tasks(options), None, 10 if options.seeds is None else options.seeds
-        else:
-            (task, features), seeds = _classifier_task(options), 1
-            tasks = [task]
-        chain, kept = features is not None and not (options.cold or old), out is not None
-        table = sweep(
-            tasks,
-            options.methods,
-            seeds=seeds,
-            history=kept,
-            out=out,
-            chain=chain,
-            solutions=kept and not old,
-            **stopping,
-        )
-        reports.report(table)
+        with _plain_warnings():
+            if options.problem == "sensing":
+                tasks, features, describe = _sensing_tasks(options), None, None
+            else:
+                task, features, describe = _classifier_task(options, version)
+                tasks = [task]
+            run = runner.planned(
+                tasks,
+                options.methods,
+                settings=None,
+                seeds=1 if features is not None else 10 if options.seeds is None else options.seeds,
+                line_search=None,
+                history=kept,
+                out=out,
+                batch_size=512,
+                progress=True,
+                chain=features is not None and not options.cold and version > 1,
+                solutions=kept and version > 1,
+                **stopping,
+            )
+            if describe is not None:
+                describe()
+        table = run()
+        with _plain_warnings():
+            reports.report(table, options.standardize)
         if kept and features is not None:
             store.write_csv(classifiers.coefficients(tasks[0], table, features, stopping), out / "coefficients.csv")
     if kept:
-        reports.write(table, out, features)
+        with _plain_warnings():
+            reports.write(table, out, features)
         print(f"Tables and plots are in {out}")
+
+
+@contextlib.contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Print each warning once, as one line, unless an error follows it. JAX's about its cache are passed on."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", category=UserWarning)
+        yield
+    for text in dict.fromkeys(" ".join(str(warning.message).split()) for warning in caught):
+        if "persistent compilation cache" in text:
+            warnings.warn(text, stacklevel=1)
+        else:
+            print("jaxqn: warning:", text, file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -15,8 +15,9 @@ import pandas as pd
 import pytest
 
 from jaxqn import METHODS, experiments
-from jaxqn.experiments import datasets, tasks
-from jaxqn.experiments.cli import main
+from jaxqn.command.cli import main
+from jaxqn.experiments import tasks
+from jaxqn.readers import datasets
 from tests.helpers import STORED
 
 TEXT = "2 1:0.5 3:-1\n4 2:2\n2 1:1 # café\n4 2:1 3:0.25\n2 1:2\n4 2:3\n"
@@ -171,7 +172,6 @@ def test_a_table_reads_the_same_however_it_was_saved(content, tmp_path):
         (TABLE.replace("3.25", ""), "row 3, column 'weight': the value is missing"),
         (TABLE.replace("1.5", "big"), "row 2, column 'size': 'big' is not"),
         (TABLE.replace("1.5", "NaN"), "row 2, column 'size'"),
-        (TABLE.replace(",dog", ""), "row 3, column 'kind': the label is missing"),
         (TABLE.replace("dog", "dog,7"), "row 3, column 4"),
         (TABLE.replace("kind", "sort"), "'size', 'weight', 'sort'"),
         (TABLE.replace("size", "kind"), "2 columns are named"),

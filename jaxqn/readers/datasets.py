@@ -6,16 +6,18 @@ import gzip
 import io
 import lzma
 import os
+import re
 import warnings
 import zipfile
 import zlib
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 from sklearn.datasets import load_svmlight_file
 
-from jaxqn.experiments.tables import read_table
+from jaxqn.readers.tables import Choices, Dataset, read_table
 
 LARGEST_FILE = 2**30  # bytes, once decompressed
 MOST_FEATURES = 10**7
@@ -29,14 +31,6 @@ _MARKS = {
 }
 _LOOKALIKES = str.maketrans({"\N{NO-BREAK SPACE}": " ", "\N{MINUS SIGN}": "-", "\ufeff": None, "\x1a": None})
 _TOO_LARGE = f"it holds more than the limit of {LARGEST_FILE // 2**30} GiB"
-
-
-class Dataset(NamedTuple):
-    """Features, labels, and the features' names if the file has them."""
-
-    X: Any
-    y: np.ndarray
-    names: list[str] | None = None
 
 
 def _limited(file: Any) -> bytes:
@@ -67,7 +61,7 @@ def _decode(raw: bytes, words: bool) -> str:
 
 
 def _parse(lines: list[str]) -> tuple[Any, np.ndarray]:
-    return load_svmlight_file(io.BytesIO("\n".join(lines).encode()))
+    return load_svmlight_file(io.BytesIO("\n".join(lines).encode()), zero_based=True)
 
 
 def _first_bad_line(lines: list[str]) -> int:
@@ -94,7 +88,9 @@ def _read_libsvm(text: str) -> Dataset:
         ) from None
     if len(y) and not X.nnz:
         raise ValueError("it has labels but no features; LIBSVM's format is 'label index:value ...'")
-    return Dataset(X, y)
+    if not len(y) or X.indices.min() > 0:
+        return Dataset(X[:, 1:], y)
+    return Dataset(X, y, [str(index) for index in range(min(X.shape[1], MOST_FEATURES))])
 
 
 def _read_npz(raw: bytes) -> Dataset:
@@ -131,28 +127,29 @@ def _check(X: Any, y: np.ndarray) -> None:
         raise ValueError(f"sample {np.flatnonzero(~np.isfinite(y))[0] + 1} has a NaN or infinite label")
 
 
-def _parsed(raw: bytes, target: str | None) -> Dataset:
+def _parsed(raw: bytes, choices: Choices | None) -> Dataset:
     if raw.startswith(b"\x93NUMPY"):
         raise ValueError("it is a single NumPy array; save both with numpy.savez(file, X=X, y=y)")
     if raw.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         data = _read_npz(raw)
-        if target is not None:
+        if choices is not None:
             raise ValueError("--target applies to a CSV or TSV table, and this is an .npz file")
         return data
     if opener := next((opener for mark, opener in _OPENERS.items() if raw.startswith(mark)), None):
         with opener(io.BytesIO(raw)) as file:
             raw = _limited(file)
-    text = _decode(raw, words=target is not None)
-    return _read_libsvm(text) if target is None else Dataset(*read_table(text, target))
+    text = _decode(raw, words=choices is not None)
+    return _read_libsvm(text) if choices is None else read_table(text, choices)
 
 
-def read_named(path: str | os.PathLike[str], target: str | None) -> Dataset:
-    """Do as `read_dataset` does, and keep the features' names."""
+def read_named(path: str | os.PathLike[str], choices: Choices | str | None) -> Dataset:
+    """Do as `read_dataset` does, and keep the features' names and the notes. A string is the target."""
+    choices = Choices(choices) if isinstance(choices, str) else choices
     try:
         if os.path.getsize(path) > LARGEST_FILE:
             raise ValueError(_TOO_LARGE)
         with open(path, "rb") as file:
-            data = _parsed(_limited(file), target)
+            data = _parsed(_limited(file), choices)
         _check(data.X, data.y)
     except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise ValueError(f"cannot read {path}: it is damaged or cut short ({error})") from None
@@ -161,14 +158,32 @@ def read_named(path: str | os.PathLike[str], target: str | None) -> Dataset:
     return data
 
 
-def read_dataset(path: str | os.PathLike[str], target: str | None = None) -> tuple[Any, np.ndarray]:
+def read_dataset(
+    path: str | os.PathLike[str], target: str | None = None, *, drop: Sequence[str] = (), missing: str | None = None
+) -> tuple[Any, np.ndarray]:
     """Return the features and labels in a LIBSVM file, an `.npz` file with `X` and `y`, or a CSV or TSV table.
 
-    For a table, `target` names the column of labels. Text may be compressed with gzip, bzip2 or xz, and saved
-    as UTF-8 or UTF-16 with any line ends. The path may be a pipe. LIBSVM's features come back SciPy sparse.
+    Text may be compressed with gzip, bzip2 or xz, and saved as UTF-8 or UTF-16 with any line ends. The path may
+    be a pipe. LIBSVM's features come back SciPy sparse. In a table, a column of words becomes a 0/1 feature for
+    each word, in sorted order. A warning tells of rows that are left out, and of cells that are filled.
+
+    Args:
+        path: The file.
+        target: A table's column of labels. A row with no label is left out.
+        drop: Columns of a table that are not features.
+        missing: What to do about a table's missing features: `"fill"` them, or `"drop"` their rows. None refuses.
 
     Raises:
         ValueError: If the file cannot be read, is not in one of those formats, holds a NaN, or is
             past 1 GiB or ten million features. The message names the cause.
     """
-    return read_named(path, target)[:2]
+    drop = [drop] if isinstance(drop, str) else drop
+    if missing not in (None, "fill", "drop"):
+        raise ValueError(f"missing={missing!r} is not valid; use None, 'fill' or 'drop'")
+    if target is None and (drop or missing):
+        raise ValueError("drop and missing apply to a table; name its column of labels with target")
+    data = read_named(path, None if target is None else Choices(target, drop, missing=missing))
+    for note in data.notes:
+        if re.match(r"left out \d|filled", note):
+            warnings.warn(f"{path}: {note}", stacklevel=2)
+    return data.X, data.y

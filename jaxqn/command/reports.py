@@ -1,6 +1,7 @@
 """What the command prints and writes about a finished sweep."""
 
 import io
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxqn.experiments import classifiers, profiles
-from jaxqn.experiments.classifiers import Features
+from jaxqn.command import classifiers
+from jaxqn.command.classifiers import Features
+from jaxqn.experiments import profiles
 from jaxqn.experiments.store import SOLUTION, write_atomically, write_csv
+from jaxqn.experiments.tasks import label_text
+from jaxqn.readers.columns import counted
+from jaxqn.readers.tables import Dataset
 from jaxqn.step.status import Status
 
 FILES = (
@@ -19,7 +24,35 @@ FILES = (
 )
 
 
-def report(table: pd.DataFrame) -> None:
+_UNLIKE = 100  # the ratio of two features' ranges from which one penalty cannot suit both
+
+
+def describe(name: str, data: Dataset, features: Features, folds: int, unscaled: bool) -> None:
+    """Say what was read, and warn of what will spoil the fit."""
+    labels, counts = np.unique(data.y, return_counts=True)
+    classes = {label_text(label)[:40]: count for label, count in zip(labels.tolist(), counts, strict=True)}
+    print(f"Read {name}: {counted(len(data.y), 'row')}, {counted(data.X.shape[1], 'feature')}")
+    for note in data.notes:
+        print(" ", note)
+    print("  classes:", ", ".join(f"{label!r} {count:,}" for label, count in classes.items()), flush=True)
+    if small := [f"{label!r} ({count})" for label, count in classes.items() if count < folds]:
+        warnings.warn(
+            f"a class has fewer rows than the {folds} folds, which flatters the accuracy: {', '.join(small[:10])}. "
+            "Correct it if it is a typing error, or use fewer --folds",
+            stacklevel=1,
+        )
+    ranges = data.X.max(axis=0) - data.X.min(axis=0)
+    ranges = np.ravel(ranges.toarray() if hasattr(ranges, "toarray") else ranges)
+    wide, narrow = ranges.argmax(), np.where(ranges > 0, ranges, np.inf).argmin()
+    if unscaled and ranges[wide] > _UNLIKE * ranges[narrow]:
+        warnings.warn(
+            f"feature {features.names[wide]!r} ranges over {ranges[wide]:.3g} and {features.names[narrow]!r} over "
+            f"{ranges[narrow]:.3g}, so one penalty cannot suit both; use --standardize",
+            stacklevel=1,
+        )
+
+
+def report(table: pd.DataFrame, standardized: bool) -> None:
     """Print a few lines about each method."""
     for method, rows in table.groupby("method", sort=False):
         seconds, solved = table.attrs["seconds"][method], rows["success"]
@@ -34,7 +67,11 @@ def report(table: pd.DataFrame) -> None:
             loss, accuracy, *nonzero = path.loc[best]
             kind = " (one against the rest)" if rows["label"].nunique() > 1 else ""
             kind += "".join(f", {count:.1f} non-zero coefficients" for count in nonzero)
-            print(f"  best lambda {best:.3g}: held-out loss {loss:.4f}, accuracy {accuracy:.2%}{kind}")
+            print(f"  best lambda {best:.3g}: held-out loss {loss:.4f}, accuracy {accuracy:.2%}{kind}", flush=True)
+            if best in (path.index.min(), path.index.max()):
+                end = "largest, so the features may tell little" if best == path.index.max() else "smallest"
+                advice = "" if standardized else "; try --standardize"
+                warnings.warn(f"the best lambda is at an end of the grid, the {end}{advice}", stacklevel=1)
 
 
 def _figures(table: pd.DataFrame, features: Features | None, x: np.ndarray | None) -> Iterator[tuple[str, Any]]:

@@ -1,0 +1,1 @@
+"""Reading classification data from files, as people really have them. It needs the `experiments` extra."""
