@@ -17,6 +17,10 @@ TARGETS = {
     "quadratics": "papers.gubarev.quadratics",
     "cutest": "speed.cutest.default",
     "bounded": "speed.bounded.main",
+    "nist": "speed.fitting.certified",
+    "fits": "speed.fitting.batches",
+    "fit-memory": "speed.fitting.memory",
+    "under-jit": "speed.costs.under_jit",
     "soak": "speed.soak.main",
 }
 OTHERS = {
@@ -36,13 +40,15 @@ def main() -> None:
     sections = TARGETS | OTHERS
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(sections))
-    chosen = parser.parse_args().sections or list(TARGETS)
+    parser.add_argument("--nist", metavar="FOLDER", help="where NIST's files of nonlinear regressions are")
+    options = parser.parse_args()
+    chosen = options.sections or list(TARGETS)
     if unknown := [name for name in chosen if name not in sections]:
         parser.error(f"no section {unknown[0]!r}; choose from {', '.join(sections)}")
     setup()
     for name in chosen:
         module, function = sections[name].rsplit(".", 1)
-        getattr(importlib.import_module(f"bench.{module}"), function)()
+        getattr(importlib.import_module(f"bench.{module}"), function)(*[options.nist] * (name == "nist"))
 
 
 if __name__ == "__main__":

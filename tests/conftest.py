@@ -1,6 +1,7 @@
 """Every test runs with float64 available, strict promotion, and three virtual devices."""
 
 import atexit
+import gc
 import importlib.metadata
 import logging
 import os
@@ -13,13 +14,18 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # the run on the newest JAX keeps XLA's defaults
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1")
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0")
 
 import jax
 import pytest
 from hypothesis import settings
 
-from jaxqn.programs import cache
+from jaxqn.programs import cache, compilation
+
+if "optimization_level=0" in os.environ.get("XLA_FLAGS", ""):  # the docs' examples still run at the usual level
+    del compilation._CPU_OPTIONS["xla_backend_optimization_level"]
+gc.freeze()
+gc.set_threshold(50_000)  # tracing makes many objects that live long
 
 jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_enable_x64", True)

@@ -79,7 +79,7 @@ def _nlsq(fit: Fit) -> Callable[[], Any]:
     return lambda: np.array([fitter.curve_fit(model, places, y, p0=x0, **options)[0] for x0, y in pairs])
 
 
-BASELINE = functools.partial(_mapped, plain, "vmap")
+BASELINES = {f"plain, chunks of {size}": functools.partial(_mapped, plain, size) for size in (10, 100)}
 COMPILED = {
     f"{name}, {label}": functools.partial(_mapped, solve, chunk)
     for name, solve in (("Optimistix", _optimistix), ("JAXopt", _jaxopt))

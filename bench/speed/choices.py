@@ -19,9 +19,16 @@ CONTENDERS = {
     **{name: name for name in ("bfgs", "ssbroyden", "ms_lbfgs", "almost_multisecant", "weighted_secant")},
     "ms_lbfgs(forget=False)": jaxqn.ms_lbfgs(forget=False),
     "ms_lbfgs(diagonal=True)": jaxqn.ms_lbfgs(diagonal=True),
-    **{f"{factory.__name__}(scaling='limited')": factory(scaling="limited") for factory in (jaxqn.sqn, jaxqn.ms_bfgs)},
+    **{
+        f"{factory.__name__}(scaling='limited')": factory(scaling="limited")
+        for factory in (jaxqn.sqn, jaxqn.ms_bfgs, jaxqn.almost_multisecant)
+    },
 }
-OVER_LBFGS = {"ms_lbfgs": (1.0, 0.9, 5), "almost_multisecant": (1.5, 0.8, 5)}
+OVER_LBFGS = {
+    "ms_lbfgs": (1.0, 0.9, 4),
+    "almost_multisecant": (1.4, 0.8, 5),
+    "almost_multisecant(scaling='limited')": (0.8,),
+}
 SAMPLES = {"sensing": 128, "path": 100, "multistart": 1024}
 LANES = (("sensing", "auto", (4,)), ("path", "auto", (8, 32)), ("multistart", "auto", (32, 128)))
 
@@ -51,7 +58,7 @@ def methods() -> None:
         fastest = min(figures[1] for figures in found[name].values())
         target(f"auto on {name}, time over our fastest method's", found[name]["auto"][1] / fastest, most=1.15)
     for label, limits in OVER_LBFGS.items():
-        for name, most in zip(WORKLOADS, limits, strict=True):
+        for name, most in zip(WORKLOADS, limits, strict=False):
             target(f"{label} on {name}, time over lbfgs's", found[name][label][1] / found[name]["lbfgs"][1], most=most)
     ratios = [figures["ms_lbfgs"][3] / figures["lbfgs"][3] for figures in found.values()]
     target("ms_lbfgs, compile time over lbfgs's", float(np.median(ratios)), most=1.5)

@@ -6,12 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 
 import jaxqn
-from bench.common import race, row, seconds, table, target
-from bench.problems import peers, workloads
+from bench.common import REPEATS, race, row, seconds, table, target
+from bench.problems import fits, peers, workloads
 from bench.problems.workloads import WORKLOADS, Workload, quadratic
 from bench.speed.batches import ours
+from jaxqn.programs import cache
 
 STEPS = 40
 
@@ -46,28 +48,59 @@ def large(n: int = 10**6) -> None:
 
 
 def compilation() -> None:
-    """Tracing, lowering and compiling, for one problem and for a batch."""
-    table("Compile time in seconds", "objective", "problems", "auto", "lbfgs", "optax", "worst ratio")
-    worst = {"one": 0.0, "batch": 0.0}
+    """Tracing, lowering and compiling inside the user's `jit`: one problem, a batch, and a training step."""
+    table("Compile time in seconds", "objective", "what", "ours", "optax", "ratio")
+    worst = dict.fromkeys(("one problem", "a batch", "a training step"), 0.0)
     for name, make in WORKLOADS.items():
         w = make()
         inputs = (w.x0, *w.args)
         one = [value if axis is None else value[0] for value, axis in zip(inputs, w.in_axes, strict=True)]
-        alone = [lambda x, *a, m=m, w=w: jaxqn.minimize(w.fun, x, a, method=m).x for m in ("auto", "lbfgs")]
-        alone.append(lambda x, *a, w=w: peers.optax_lbfgs(lambda x: w.fun(x, *a), x))
-        batch = [_whole(w, method="auto"), _whole(w, method="lbfgs"), peers.batched(w, "optax L-BFGS", "vmap")]
-        for kind, functions, values in (("one", alone, one), ("batch", batch, inputs)):
-            rounds = [[_cold(function, values) for function in functions] for _ in range(3)]
-            times = [statistics.median(column) for column in zip(*rounds, strict=True)]
-            row(name, kind, *times, max(times[:2]) / times[2])
-            worst[kind] = max(worst[kind], max(times[:2]) / times[2])
-    for kind, ratio in worst.items():
-        target(f"compile time over optax's, {kind}", ratio, most=1)
+        alone = (
+            lambda x, *args, w=w: jaxqn.minimize(w.fun, x, args).x,
+            lambda x, *args, w=w: peers.optax_lbfgs(lambda x: w.fun(x, *args), x),
+        )
+        pairs = (
+            [(function, one) for function in alone],
+            [(function, inputs) for function in (_whole(w), peers.batched(w, "optax L-BFGS", "vmap"))],
+            [(_training(opt, w), [opt.init(one[0]), *one]) for opt in (jaxqn.optimizer(), optax.lbfgs())],
+        )
+        for kind, pair in zip(worst, pairs, strict=True):
+            rounds = [[_cold(*contender) for contender in pair] for _ in range(REPEATS)]
+            mine, theirs = map(statistics.median, zip(*rounds, strict=True))
+            row(name, kind, mine, theirs, mine / theirs)
+            worst[kind] = max(worst[kind], mine / theirs)
+    for (kind, ratio), most in zip(worst.items(), (0.9, 0.9, 1), strict=True):
+        target(f"compile time over optax's, {kind}", ratio, most=most)
+
+
+def _training(opt: Any, w: Workload) -> Any:
+    def step(state, x, *args):
+        def loss(x):
+            return w.fun(x, *args)
+
+        value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
+        updates, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        return optax.apply_updates(x, updates), state
+
+    return step
 
 
 def _cold(function: Any, inputs: Any) -> float:
     jax.clear_caches()
+    cache.clear()
     return seconds(lambda: _compiled(function, *inputs)[1])
+
+
+def under_jit() -> None:
+    """A batch inside the user's `jit` against the plain call. Run it on one core: `taskset -c 0`."""
+    table("Seconds for a batch", "workload", "plain call", "under jit", "ratio")
+    runs = {name: (_whole(w := make()), (w.x0, *w.args)) for name, make in WORKLOADS.items()}
+    fit = fits.decay()
+    runs["decay"] = lambda x0, y: jaxqn.least_squares_batch(fit.residual, x0, (y,)), (fit.x0, fit.data)
+    for name, (solve, inputs) in runs.items():
+        plain, jitted = race(functools.partial(solve, *inputs), _compiled(solve, *inputs)[0])
+        row(name, plain, jitted, jitted / plain)
+        target(f"{name}, time under jit over the plain call's", jitted / plain, most=1.2)
 
 
 def growth() -> None:

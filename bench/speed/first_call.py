@@ -52,7 +52,7 @@ def _first_calls() -> None:
             ]
             row(name, kind, *times, times[0] / times[1])
             worst = max(worst, times[0] / times[1])
-    target("the first call over optax's compile time", worst, most=0.8)
+    target("the first call over optax's compile time", worst, most=0.7)
 
 
 def _new_lambdas() -> None:

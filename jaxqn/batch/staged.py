@@ -65,7 +65,8 @@ def solve(plan: Plan, grid: Grid, problem: Problem) -> Outcome:
     if grid.size == 0:
         return zeros(grid.shape[::-1], shapes)
 
-    function, static = (_queued, (plan, grid, report)) if grid.shape else (_alone, (plan,))
+    function: Any = _queued if grid.shape else _alone
+    static = (plan, grid, report) if grid.shape else (plan,)
     if plan.mesh is not None:
         rows = devices.solve(plan, plan.mesh, grid, problem, report)
     elif tuned() and can_defer(problem) and report is None and not machine.objective.effectful:

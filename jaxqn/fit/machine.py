@@ -85,7 +85,7 @@ class Probing(NamedTuple):
     """A test of whether the point is a minimum."""
 
     active: Array
-    count: Array
+    made: Array
     length: Array
     response: Array
 
@@ -218,8 +218,8 @@ class Pass(NamedTuple):
             tested = probing.active & ~seen.accepted
             converged, refused = sure | tested & answer.confirmed, tested & answer.refused
             active = where(tested, ~answer.refused, done | stalled)
-            count = where(tested, probing.count + 1, 0)
-            length = self._test(state, count).length(probing.length, answer.contradicted)
+            count = where(tested, probing.made + 1, 0)
+            length = where(tested, answer.length, self.accuracy.probe)
             probing = Probing(active, count, length, where(tested, answer.response, 0))
             progress = progress._replace(contradicted=tested & (progress.contradicted | answer.contradicted))
         else:
@@ -262,7 +262,7 @@ class Pass(NamedTuple):
 
             trial = seldom(jnp.any(trial != ahead), bent, trial)
         if self.problem.settings.gtol is None:
-            test = self._test(state, state.probing.count)
+            test = self._test(state, state.probing.made)
             trial = seldom(state.probing.active, lambda: x - state.probing.length * test.direction(), trial)
         trial = self.region.clip(self.space.rounded(trial))
         return state._replace(
@@ -295,7 +295,7 @@ class Pass(NamedTuple):
     def _answer(self, old: Fitting, seen: Judged, noisy: Array) -> confirm.Answer:
         active, count, length, response = old.probing
         read, noise = self._test(old, count).read, where(noisy, jnp.inf, jnp.zeros_like(length))
-        unread = confirm.Answer(response, *[jnp.array(False)] * 3)
+        unread = confirm.Answer(response, no := jnp.array(False), no, no, length)
         return seldom(
             active, functools.partial(read, seen.there, seen.stride, length, old.linear.error, response, noise), unread
         )

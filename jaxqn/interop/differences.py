@@ -55,13 +55,13 @@ class Differences:
             values.append(fun(moved))
             return float((values[-1] - value) / moves[side, i])
 
-        for i in np.flatnonzero(moves[0]):
+        for i in np.flatnonzero(moves[0]).tolist():
             gradient[i], far, near = slope(0, i), moves[0, i], moves[-1, i]
             if near not in (0, far):  # the slope of the parabola through all three values
                 gradient[i] = (far * slope(1, i) - near * gradient[i]) / (far - near)
         # Values that all fit in float32 come from float32, though `float` may have hidden that.
         with np.errstate(over="ignore"):
-            hidden = self.dtype == np.float64 and np.array_equal(np.float32(values), values)
+            hidden = self.dtype == np.float64 and np.array_equal(np.array(values, np.float32), values)
         if hidden and self.unproven and moves.any() and np.abs(moves).max() < 1e-4 * max(1, np.abs(x).max()):
             self.dtype = np.float32
             return self.gradient(fun, x, value)

@@ -1,5 +1,7 @@
 """Gram-Schmidt sweeps, which solve with W·Wᵀ without forming it, and so keep the digits that its square would lose."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -56,7 +58,7 @@ def inverse_root(W: Array, shift: Array, S: Array) -> Array:
     """Return T with TᵀT = (W·Wᵀ + shift·I + S)⁻¹. Where S would take nearly all the curvature, a tenth is kept."""
     index = jnp.arange(len(W), dtype=jnp.int32)
 
-    def sweep(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], Array]:
+    def sweep(carry: Any, k: Array) -> tuple[Any, Array]:
         (TW, T, TS), (w, t, u) = carry, (_row(rows, k)[None] for rows in carry)  # the rows of T are made conjugate
         products = jnp.sum(TW * w + T * (shift * t + u), axis=1)
         inverse = lax.rsqrt(jnp.maximum(_row(products, k), jnp.sum(w * w + shift * t * t) / 10))
@@ -73,7 +75,7 @@ def inverse_of_product(A: Array, B: Array, negligible: Array | float) -> tuple[A
     curvature, and a variable that has a part in any of them is undetermined.
     """
 
-    def sweep(carry: tuple[Array, ...], _: Array) -> tuple[tuple[Array, ...], Array]:
+    def sweep(carry: Any, _: Array) -> tuple[Any, Array]:
         T, A, B, left = carry
         pivots = where(left, jnp.sum(A * B, axis=1), 0)
         k = jnp.argmax(pivots).astype(jnp.int32)

@@ -14,6 +14,9 @@ MISSING = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", 
 MOST_CELLS = 25 * 10**7
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 50  # rows
+_EXACT = (
+    {"float_precision": "round_trip"} if [*map(int, pd.__version__.split(".")[:2])] < [3, 1] else {}
+)  # then the default
 
 
 class Header(NamedTuple):
@@ -105,12 +108,12 @@ def read_cells(text: str, header: Header, as_text: set[int], verbatim: Sequence[
                 sep=header.delimiter,
                 header=None,
                 dtype=dict.fromkeys(as_text, object),
-                na_values={place: [""] if place in verbatim else list(MISSING) for place in range(width)},
+                na_values={i: [""] if i in verbatim else MISSING for i in range(width)} if verbatim else MISSING,
                 keep_default_na=False,
                 skipinitialspace=True,
                 skip_blank_lines=False,
-                float_precision="round_trip",
                 low_memory=False,
+                **_EXACT,
             )
         except pd.errors.ParserError as error:
             if not (longer := re.search(r"saw (\d+)", str(error))):

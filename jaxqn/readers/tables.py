@@ -85,19 +85,19 @@ def _mark(columns: list[Column], header: Header, choices: Choices) -> str | None
     return numbers.decimal_mark(digits, header.delimiter)
 
 
-def _checked(columns: list[Column], mark: str | None, choices: Choices) -> list[pd.Series]:
+def _checked(columns: list[Column], mark: str | None, choices: Choices) -> list[np.ndarray]:
     """Return each column's numbers or words. All that is wrong is refused at once, so that one more try is enough."""
     values, faults, gaps = [], [], []
     for column in columns:
         try:
             column.check()
             values.append(column.cells if column.kind == "words" else column.values(mark))
-            gaps += [column] if choices.missing is None and column.cells.hasnans else []
+            gaps += [column] if choices.missing is None and column.missing.any() else []
         except ValueError as error:
             faults.append(str(error))
     if gaps:
         faults.append(
-            f"row {gaps[0].cells.isna().idxmax()}, column {gaps[0].name!r}: the value is missing"
+            f"row {gaps[0].rows[gaps[0].missing.argmax()]}, column {gaps[0].name!r}: the value is missing"
             + (f", as are some in {listed([column.name for column in gaps[1:]])}" if gaps[1:] else "")
             + "; fill such cells with --missing fill, or leave their rows out with --missing drop"
         )
@@ -107,21 +107,21 @@ def _checked(columns: list[Column], mark: str | None, choices: Choices) -> list[
     return values
 
 
-def _encoded(columns: list[Column], values: list[pd.Series], notes: list[str]) -> tuple[np.ndarray, list[str]]:
+def _encoded(columns: list[Column], values: list[np.ndarray], notes: list[str]) -> tuple[np.ndarray, list[str]]:
     """Return the matrix of features, and their names. What is still missing is filled."""
     names, blocks, filled, encoded = list[str](), [], [], []
     for column, cells in zip(columns, values, strict=True):
-        gaps = int(cells.isna().sum())
+        gaps = int(np.sum(cells < 0 if column.kind == "words" else np.isnan(cells)))
         if column.kind == "words":
-            cells = cells.cat.remove_unused_categories()
-            words = sorted(cells.cat.categories)
-            blocks.append((len(names), cells.cat.reorder_categories(words).cat.codes.to_numpy(int), len(words)))
+            words = sorted(column.words[code] for code in np.unique(cells[cells >= 0]))
+            places = {word: place for place, word in enumerate(words)}
+            blocks.append((len(names), np.array([*(places.get(w, 0) for w in column.words), len(words)])[cells]))
             names += [f"{column.name}={word}" for word in words + ["(missing)"] * bool(gaps)]
             encoded.append(f"{column.name[:40]!r} ({len(words):,})")
             filled += [f"{gaps:,} in {column.name[:40]!r} with the word (missing)"] * bool(gaps)
         else:
-            median = cells.median() if gaps else 0
-            blocks.append((len(names), cells.fillna(median).to_numpy(), None))
+            median = np.nanmedian(cells) if gaps else 0
+            blocks.append((len(names), np.where(np.isnan(cells), median, cells)))
             names.append(column.name)
             filled += [f"{gaps:,} in {column.name[:40]!r} with the median, {median:g}"] * bool(gaps)
     rows = len(values[0])
@@ -132,11 +132,11 @@ def _encoded(columns: list[Column], values: list[pd.Series], notes: list[str]) -
             f"{LARGEST_MATRIX / 1e9:.1f} GB; leave columns out, as with --drop {shlex.quote(widest)}"
         )
     X = np.zeros((rows, len(names)))
-    for first, block, count in blocks:
-        if count is None:
-            X[:, first] = block
+    for column, (first, block) in zip(columns, blocks, strict=True):
+        if column.kind == "words":
+            X[np.arange(rows), first + block] = 1
         else:
-            X[np.arange(rows), first + np.where(block < 0, count, block)] = 1
+            X[:, first] = block
     if truths := [column.name for column in columns if column.kind == "truth"]:
         notes.append(f"true is 1 and false is 0 in {listed(truths)}")
     for title, entries in (("a 0/1 feature for each word in", encoded), ("filled missing cells:", filled)):
@@ -147,9 +147,9 @@ def _encoded(columns: list[Column], values: list[pd.Series], notes: list[str]) -
     return X, names
 
 
-def _warn_of_counters(columns: list[Column], values: list[pd.Series]) -> None:
+def _warn_of_counters(columns: list[Column], values: list[np.ndarray]) -> None:
     for column, cells in zip(columns, values, strict=True):
-        if column.kind == "numbers" and len(cells) > 20 and np.all(np.diff(cells) == np.diff(cells.index)):
+        if column.kind == "numbers" and len(cells) > 20 and np.all(np.diff(cells) == np.diff(column.rows)):
             warnings.warn(
                 f"column {column.name!r} only counts the rows; leave it out with --drop {shlex.quote(column.name)}",
                 stacklevel=2,
@@ -193,7 +193,7 @@ def read_table(text: str, choices: Choices) -> Dataset:
 
     if dropped:
         notes.append(f"left out the column{'s' * (len(dropped) > 1)} {listed([names[i] for i in sorted(dropped)])}")
-    if choices.missing == "drop" and (gaps := np.any([cells.isna() for cells in values], axis=0)).any():
+    if choices.missing == "drop" and (gaps := np.any([column.missing for column in columns], axis=0)).any():
         if gaps.all():
             raise ValueError("every row has a missing feature; use --missing fill, or leave columns out with --drop")
         notes.append(_rows_note(labels.index[gaps], "with a missing feature"))

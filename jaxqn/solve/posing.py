@@ -78,7 +78,7 @@ def pose(
     return Posed(layout, machine, source, grid, problem)
 
 
-def _shared(problem: Problem) -> Problem:
+def _shared(problem: Problem) -> Any:
     return jax.tree.map(lambda _: False, problem)
 
 
@@ -92,7 +92,7 @@ def _quasi_newton(
     warm_start: Result | None,
     batch: Batch | None,
     stored: bool,
-) -> tuple[Machine, Any, Problem, Problem]:
+) -> tuple[Machine, Any, Problem, Any]:
     """Return the machine, the source, the problem less its start and limits, and which of its leaves are batched."""
     warm = curvature(warm_start, layout)
     if fun is None and stored:
@@ -131,7 +131,7 @@ def _least_squares(
     loss: str,
     layout: Layout,
     flags: list[bool],
-) -> tuple[Machine, Any, Problem, Problem]:
+) -> tuple[Machine, Any, Problem, Any]:
     """Do the same for residuals. Their model, when a derivative needs it, is a dense inverse as BFGS's is."""
     traced = trace(fun, layout, args, options.has_aux, RESIDUALS, flags)
     objective, source = Residuals.of(traced.objective, loss), Residuals.of(traced.source, loss)

@@ -106,8 +106,8 @@ def closed(state: Descent, before: State | None = None) -> State:
     records, reach = state.records, _exponent(jnp.max(jnp.abs(state.here.x)))
     if before is not None:
         reach = jnp.maximum(reach, _unpacked(before)["reach"])
-    faded, code = jnp.array(False) if records.extents is None else jnp.any(records.extents.faded), 0
-    fields = records._asdict() | {"phase": state.phase, "count": state.probes.count, "reach": reach, "faded": faded}
+    faded, code = jnp.array(False) if records.extents is None else jnp.any(records.extents.faded), jnp.int32(0)
+    fields = records._asdict() | {"phase": state.phase, "count": state.probes.made, "reach": reach, "faded": faded}
     for name, bits in reversed(_BITS.items()):
         code = code << bits | fields[name].astype(jnp.int32)
     watch = Watch(
@@ -115,7 +115,7 @@ def closed(state: Descent, before: State | None = None) -> State:
         records.magnitude,
         records.best_f,
         records.best_largest,
-        _PACKED - code,  # type: ignore[arg-type]
+        _PACKED - code,
         records.decrease,
         records.noisy,
         records.contradicted,

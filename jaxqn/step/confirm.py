@@ -27,6 +27,7 @@ class Answer(NamedTuple):
     confirmed: Array
     refused: Array
     contradicted: Array  # the value at the last probe does not fit the slopes
+    length: Array  # of the next
 
 
 def scatter(like: Array, count: Array) -> Array:
@@ -38,33 +39,29 @@ def scatter(like: Array, count: Array) -> Array:
 
 
 class Test(NamedTuple):
-    """A point under test, after `count` probes."""
+    """A point under test, after the probes that have been `made`."""
 
     region: Region
     accuracy: Accuracy
     here: Point
     extents: Extents
     decrease: Array  # of f, since the start
-    count: Array
+    made: Array
 
     def direction(self) -> Array:
         """Return d, for a probe at x - length·d. The first goes downhill, the second back, and the rest at random."""
         here, usual, g = self.here, self.accuracy.probe, self.region.downhill(self.here).g
-        shares = scatter(g, self.count)
-        shares = where((self.count < 2) & (g != 0), jnp.sign(g) * jnp.abs(shares), shares)
-        move = usual * sizes(here.x, self.extents) * where(self.count == 1, -shares, shares)
+        shares = scatter(g, self.made)
+        shares = where((self.made < 2) & (g != 0), jnp.sign(g) * jnp.abs(shares), shares)
+        move = usual * sizes(here.x, self.extents) * where(self.made == 1, -shares, shares)
         return self.region.feasible(here, self.region.inward(here.x, move)) / usual
-
-    def length(self, last: Array, contradicted: Array) -> Array:
-        """Return the next probe's length, given the last one's."""
-        return where(self.count == 0, self.accuracy.probe, where(contradicted, RETREAT * last, last))
 
     def read(self, there: Point, stride: Stride, length: Array, error: Array, response: Array, noise: Array) -> Answer:
         """Take in a probe. `error` is the rounding of f.
 
         Once nothing better can be found, `noise` is how much noise f may have, and until then 0.
         """
-        here, accuracy, (reach, faded), count = self.here, self.accuracy, self.extents, self.count + 1
+        here, accuracy, (reach, faded), count = self.here, self.accuracy, self.extents, self.made + 1
         g, y, moved = self.region.downhill(here).g, finite(there.g - here.g), stride.s != 0
         energies, shrunk = jnp.abs(stride.s * y), sizes(here.x, self.extents) > jnp.abs(here.x)
         terms, worth, slope, fades, flats = sums(
@@ -83,7 +80,7 @@ class Test(NamedTuple):
         # A variable that has shrunk is taken to be on its way to 0, and keeps a size. If that size is worth more
         # than all that f has fallen, then it is small and not 0, and the response is cut down to match.
         cut = where(worth > 0, jnp.minimum(1 / length, jnp.sqrt(self.decrease / worth)), 1 / length)
-        response = jnp.maximum(response, where(fits, jnp.abs(y) * cut, 0))
+        response = jnp.maximum(response, where(fits & (length <= accuracy.probe), jnp.abs(y) * cut, 0))
         # Noise excuses a gradient whose gain it would hide, unless it is range that has run out, and not precision.
         hidden = clip(length * jnp.sqrt(noise / stride.sy) / 10, *accuracy.noisy_gradients)
         noisy = (noise > 0) & (stride.sy > accuracy.eps**1.5 * self.decrease)
@@ -92,9 +89,13 @@ class Test(NamedTuple):
         large, far = sums(g, ~(jnp.abs(g) <= allowed), jnp.abs(g) > 1000 * allowed)
 
         # A gradient that has faded to 0 must come back on both sides. Else this is the tail of a slope without end.
-        confirmed = fits & (stride.sy >= 0) & (large == 0) & (flats == 0) & ((fades == 0) | (count > 1))
+        # And a misfit that only rounding excuses must not grow with the probe, as a wrong gradient's does.
+        doubtful = (misfit > _BEND * stride.sy) & (stride.sy > 0) & (count == 1)
+        confirmed = fits & (stride.sy >= 0) & (large == 0) & (flats == 0) & ((fades == 0) | (count > 1)) & ~doubtful
         hopeless = (flats > 0) | fits & ((stride.sy < 0) | (far > 0) & (count > 1))
-        return Answer(response, confirmed, ~confirmed & (hopeless | (count >= _MOST_PROBES)), ~fits)
+        usual = jnp.minimum(length, accuracy.probe)
+        length = where(fits, where(doubtful, 8 * length, usual), RETREAT * usual)
+        return Answer(response, confirmed, ~confirmed & (hopeless | (count >= _MOST_PROBES)), ~fits, length)
 
 
 def leaves_saddle(here: Point, there: Point, stride: Stride, trapezoid: Array, error: Array) -> Array:

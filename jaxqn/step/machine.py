@@ -87,7 +87,7 @@ class Pass(NamedTuple):
     def read_probe(self, old: Descent, state: Descent, seen: Judged) -> tuple[Descent, Reading]:
         """At the start, look for signs of unlike scales. After a probe, work out what it showed."""
         (count, measured), no = old.probes, jnp.array(False)
-        nothing = Reading(no, no, jnp.ones_like(seen.error), no, no, no)
+        nothing = Reading(no, no, jnp.ones_like(seen.error), no, no, no, jnp.ones_like(seen.error))
 
         def read() -> tuple[Array, Reading]:
             here = self.region.downhill(state.here)
@@ -99,8 +99,9 @@ class Pass(NamedTuple):
                 return found.measured, reading
             noise = where(old.records.rescaled & old.records.model_failed, seen.error + tiny(measured), 0)
             answer = self._test(old).read(seen.there, seen.stride, old.line.bracket.step, seen.error, measured, noise)
-            tested = Reading(no, no, found.scale, answer.confirmed, answer.refused | seen.accepted, answer.contradicted)
-            return select(old.in_phase(Phase.CONFIRM), (answer.response, tested), (found.measured, reading))
+            response, confirmed, refused, contradicted, length = answer
+            tested = Reading(no, no, found.scale, confirmed, refused | seen.accepted, contradicted, length)
+            return select(old.in_phase(Phase.CONFIRM), (response, tested), (found.measured, reading))
 
         measured, reading = seldom(running(old) & ~seen.searching, read, (measured, nothing), self.space.size)
         return state._replace(probes=Probes(count + 1, measured)), reading
@@ -136,12 +137,12 @@ class Pass(NamedTuple):
 
     def turn(self, state: Descent, seen: Judged, probed: Reading, following: Next, Hg: Array) -> Descent:
         """Set up the next evaluation: a further trial, a search along -H·g, or a probe."""
-        method, search, gtol, *_ = self.problem.settings
+        method, search, *_ = self.problem.settings
         here, probing = self.region.downhill(state.here), following.scale | following.confirm
         phase = where(following.search, int(Phase.SEARCH), state.phase)
         phase = where(following.scale, int(Phase.SCALE), where(following.confirm, int(Phase.CONFIRM), phase))
-        count = where(probing & (phase == state.phase), state.probes.count, 0)
-        state = state._replace(phase=phase, probes=state.probes._replace(count=count))
+        count = where(probing & (phase == state.phase), state.probes.made, 0)
+        state = state._replace(phase=phase, probes=state.probes._replace(made=count))
 
         def redirect() -> tuple[Array, Array, Array]:
             scale, shape = self._first_model(state, here, probed)
@@ -157,7 +158,7 @@ class Pass(NamedTuple):
         model = method.restart(state.model, following.restart, here.g, scale, where(probing, 1, measured))
 
         bracket = search.start(step, Hg)
-        length = one if gtol is not None else self._test(state).length(state.line.bracket.step, probed.contradicted)
+        length = where(count == 0, self.accuracy.probe, probed.length)
         bracket = bracket._replace(step=where(following.confirm, length, where(following.scale, 1, bracket.step)))
         onward = state.line._replace(bracket=select(seen.searching, seen.finding.bracket, state.line.bracket))
         line = select(following.search | probing, Line(Hg, dot(here.g, Hg), bracket, unusual), onward)
@@ -165,7 +166,7 @@ class Pass(NamedTuple):
 
     def probe(self, state: Descent) -> Array:
         """Return the direction of a state's next probe."""
-        scaling = scales.direction(self.region, state.here.x, state.probes.measured, state.probes.count)
+        scaling = scales.direction(self.region, state.here.x, state.probes.measured, state.probes.made)
         if self.problem.settings.gtol is not None:
             return scaling
         return where(state.in_phase(Phase.CONFIRM), self._test(state).direction(), scaling)
@@ -173,7 +174,7 @@ class Pass(NamedTuple):
     def _test(self, state: Descent) -> confirm.Test:
         extents, decrease = state.records.extents, state.records.decrease
         assert extents is not None
-        return confirm.Test(self.region, self.accuracy, state.here, extents, decrease, state.probes.count)
+        return confirm.Test(self.region, self.accuracy, state.here, extents, decrease, state.probes.made)
 
     def _first_model(self, state: Descent, here: Point, probed: Reading) -> tuple[Array, Array]:
         """Return the model to start from, as scale·diag(shape).

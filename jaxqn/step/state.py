@@ -22,7 +22,7 @@ class Phase(enum.IntEnum):
 class Probes(NamedTuple):
     """The probes of the present phase."""
 
-    count: Array
+    made: Array
     measured: Array  # for each variable: its length in SCALE, and the largest response of its gradient in CONFIRM
 
 
@@ -35,6 +35,7 @@ class Reading(NamedTuple):
     confirmed: Array
     refused: Array
     contradicted: Array  # the value at the probe does not fit the slopes
+    length: Array  # of the next probe of a test
 
 
 class Records(NamedTuple):

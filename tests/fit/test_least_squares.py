@@ -143,7 +143,7 @@ def test_batches_in_float32_and_one_bad_fit_fails_alone(name, float32):
 def test_float32_keeps_a_fit_that_the_normal_equations_lose(float32):
     V = np.vander(np.linspace(1, 2, 40), 5)  # its condition number is 1e5
     result = jaxqn.least_squares(lambda x, V, y: V @ x - y, np.zeros(5), (V, V @ np.arange(1.0, 6)))
-    assert result.success and np.abs(result.x - np.arange(1, 6)).max() < 0.1
+    assert result.success and np.abs(result.x - np.arange(1.0, 6)).max() < 0.1
 
 
 def test_bounds_missing_points_and_errors_under_jit_and_vmap():
@@ -177,7 +177,7 @@ def test_the_derivative_of_the_solution():
     direction = np.cos(T)
     slope = jax.grad(lambda y: jaxqn.least_squares(decay, X0, (y,)).x[1])(Y) @ direction
     ahead, behind = (jaxqn.least_squares(decay, X0, (Y + h * direction,)).x[1] for h in (1e-3, -1e-3))
-    assert slope == pytest.approx((ahead - behind) / 2e-3, rel=1e-3)
+    assert float(slope) == pytest.approx(float(ahead - behind) / 2e-3, rel=1e-3)
 
 
 def test_chains_on_devices_with_a_given_gtol():

@@ -143,14 +143,14 @@ class Recipe:
             least = lowest()
             return where(least > 0, 0, mu0 - least)
 
-        def least() -> Array:
+        def found() -> Array:
             T = mu.compress(S, V) if curvature else mu.compress_product(D1, D2, C)
             if self.repair == "exact":
                 return mu.smallest(T)
             return mu.doubled(T, mu0, ~mu.semidefinite(T) if curvature else True)
 
         # The curvature term is semidefinite if its small middle is, as it mostly is on a convex problem.
-        return seldom(~is_definite(padded(sym(V), used)), least, jnp.zeros_like(mu0)) if curvature else least()
+        return seldom(~is_definite(padded(sym(V), used)), found, jnp.zeros_like(mu0)) if curvature else found()
 
 
 @record
