@@ -38,7 +38,7 @@ _OVERHEAD = 1e4  # multiply-adds that a pass costs at the least
 
 def _on_host(leaf: Any) -> Any:
     """Bring an array back from a device. Naming another for it instead would commit it, and the results with it."""
-    return jax.device_get(leaf) if isinstance(leaf.dtype, np.dtype) else leaf
+    return jax.device_get(leaf) if isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype) else leaf
 
 
 class Place(NamedTuple):

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import io
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -171,6 +172,8 @@ def _plain_warnings() -> Iterator[None]:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     options = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack the characters of a file's words
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         _list_methods() if options.command == "methods" else _sweep(options)
     except (ValueError, OSError, ImportError) as error:

@@ -55,8 +55,9 @@ class Trust(NamedTuple):
     bend: Array  # see `Quadratic.step`
 
     @classmethod
-    def fresh(cls, lengths: Array) -> "Trust":
-        """Return that of a start."""
+    def fresh(cls, linear: Linear) -> "Trust":
+        """Return that of a start. A variable that repeats others is damped more, or twins would never part."""
+        lengths = where(jnp.diagonal(linear.L) == 0, 2 * linear.lengths, linear.lengths)
         zero, zeros = jnp.zeros((), lengths.dtype), jnp.zeros_like(lengths)
         return cls(
             zero + _FIRST_DAMPING,
@@ -199,7 +200,7 @@ class Pass(NamedTuple):
             here=here,
             pull=pull,
             linear=linear,
-            trust=select(seen.starting, Trust.fresh(linear.lengths), trust),
+            trust=select(seen.starting, Trust.fresh(linear), trust),
             extents=select(seen.starting, Extents.at(here.x), extents),
             nit=state.nit + seen.accepted.astype(jnp.int32),
             nfev=state.nfev + running(state).astype(jnp.int32),
@@ -236,7 +237,7 @@ class Pass(NamedTuple):
             ]
         )
         return history.with_probes(state, running(old) & converged)._replace(
-            trust=select(refused, Trust.fresh(state.linear.lengths), state.trust),
+            trust=select(refused, Trust.fresh(state.linear), state.trust),
             progress=progress._replace(idle=where(refused, 0, progress.idle), restarted=progress.restarted | refused),
             probing=probing,
             status=where(running(old), status, old.status),
@@ -318,8 +319,9 @@ class LevenbergMarquardt:
     def blank(self, problem: Problem) -> Fitting:
         x = region_of(self.space, problem.limits).clip(problem.start(self.space))
         here, no, count = self.objective.unevaluated(x), jnp.array(False), jnp.zeros((), jnp.int32)
-        zeros, zero, trust = here.g, here.largest, Trust.fresh(here.g)
-        pull, linear = jnp.zeros(self.objective.count, x.dtype), Linear(zeros, trust.S, zeros, zero, no)
+        zeros, zero, pull = here.g, here.largest, jnp.zeros(self.objective.count, x.dtype)
+        linear = Linear(zeros, outer(zeros, zeros), zeros, zero, no)
+        trust = Trust.fresh(linear)
         progress, probing = Progress(here.f, here.f, zero, count, no, no), Probing(no, count, zero, zeros)
         status = count + int(Status.RUNNING)
         state = Fitting(

@@ -1,7 +1,9 @@
 """Reading a CSV or TSV table into features and labels, with an account of all that was done to it."""
 
+import collections
 import re
 import shlex
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -147,12 +149,18 @@ def _encoded(columns: list[Column], values: list[np.ndarray], notes: list[str]) 
     return X, names
 
 
-def _warn_of_counters(columns: list[Column], values: list[np.ndarray]) -> None:
+def _warn_of_oddities(columns: list[Column], values: list[np.ndarray]) -> None:
+    """Warn of a column that only counts the rows, and of words that are the same but for their spelling."""
     for column, cells in zip(columns, values, strict=True):
         if column.kind == "numbers" and len(cells) > 20 and np.all(np.diff(cells) == np.diff(column.rows)):
+            advice = f"leave it out with --drop {shlex.quote(column.name)}"
+            warnings.warn(f"column {column.name!r} only counts the rows; {advice}", stacklevel=2)
+        spellings = collections.defaultdict(list)
+        for word in column.words if column.kind == "words" else ():
+            spellings[plain(unicodedata.normalize("NFKC", word)).rstrip(".")].append(word)
+        if alike := [word for words in spellings.values() if len(words) > 1 for word in words]:
             warnings.warn(
-                f"column {column.name!r} only counts the rows; leave it out with --drop {shlex.quote(column.name)}",
-                stacklevel=2,
+                f"column {column.name!r} has words that differ only in spelling: {listed(alike)}", stacklevel=2
             )
 
 
@@ -189,7 +197,7 @@ def read_table(text: str, choices: Choices) -> Dataset:
     if commas or choices.decimal == "comma":  # then a point may group thousands, which pandas has not allowed for
         labels, columns = read({target, *features})
     values = _checked(columns, _mark(columns, header, choices), choices)
-    _warn_of_counters(columns, values)
+    _warn_of_oddities(columns, values)
 
     if dropped:
         notes.append(f"left out the column{'s' * (len(dropped) > 1)} {listed([names[i] for i in sorted(dropped)])}")

@@ -74,7 +74,7 @@ class Test(NamedTuple):
         )
         # The slopes at the two ends must account for the rise of f. They do not if the gradient is wrong.
         misfit = jnp.abs((there.f - here.f).astype(g.dtype) - slope - stride.sy / 2)
-        error = where(length < accuracy.probe, 0, error + accuracy.unit * terms)
+        error = where(length < accuracy.probe, 0, (error + accuracy.unit * terms) * (accuracy.probe / length))
         fits = jnp.isfinite(there.largest) & (misfit <= _BEND * stride.sy + error) & (length > accuracy.unit)
 
         # A variable that has shrunk is taken to be on its way to 0, and keeps a size. If that size is worth more

@@ -47,7 +47,7 @@ def test_one_row_a_solve(stored):
     assert len(table) == 3 * 2 * 3 and table["success"].all()
     row = table.query("initial_scale == 0.1 and spread == 10 and seed == 2").iloc[0]
     x0, args = draw(jax.random.key(2), 10.0, 0)
-    solo = jaxqn.minimize(bowl, x0, args, method=jaxqn.lbfgs(initial_scale=0.1))
+    solo = jaxqn.minimize(bowl, x0, args, method=jaxqn.lbfgs(initial_scale=0.1), gtol=1e-5)
     assert (row["method"], row["status"], row["nfev"]) == ("lbfgs(initial_scale=0.1)", "CONVERGED", solo.nfev)
     assert row["history_fun"][-1] == row["fun"] and len(row["history_fun"]) == solo.nit + 1
     pd.testing.assert_frame_equal(experiments.load(directory), table)

@@ -104,6 +104,13 @@ CASES = {
     "rank-deficient": (lambda x: x[0] * x[1] - jnp.array([1, 3], x.dtype), [1, 3], 2),
     "under-determined": (lambda x: (x @ x - 4)[None], [1, 2, 3, 4], 0),
     "not finite beyond": (lambda x: jnp.log(x[:1]) + 5, [3], 0),
+    "twins": (
+        lambda x: (
+            jnp.exp(-x[:2, None] * jnp.arange(3, dtype=x.dtype)[None]).sum(axis=0) - jnp.array([2, 1.0, 0.68], x.dtype)
+        ),
+        [1, 1],
+        0,
+    ),
     "a large constant": (lambda x: jnp.array([1e4 + 0 * x[0], jnp.tanh(x[0] - 1) / 1e3]), [0.3], 1e8),
     "no minimum": (lambda x: jnp.exp(-x[:1]), [0.3], None),
     "wrong Jacobian": (lambda x: 2 * jax.lax.stop_gradient(x) - x - 1, [3], None),

@@ -50,6 +50,11 @@ def test_words_and_truth_values(read):
     assert data.X.tolist() == [[0, 0, 1, 1], [0, 1, 0, 0], [1, 0, 0, 1]]
 
 
+def test_words_that_differ_only_in_spelling_are_warned_of(read):
+    with pytest.warns(UserWarning, match="'red', 'Red.'"):
+        assert len(read(rows("colour,y", "red,a", "Red.,b", "blue,a")).names) == 3
+
+
 def test_a_typing_error_is_refused_by_row_with_ways_on(read):
     text = rows("doors,x,y", "2,1,a", "4,2,b", "5more,3,a")
     with pytest.raises(ValueError, match=r"row 4, column 'doors': '5more'.*--drop doors.*--categorical doors"):

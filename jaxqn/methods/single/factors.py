@@ -101,5 +101,5 @@ def autoscale(Z: Array, shortest: Array) -> tuple[Array, Array, Array]:
     """
     lengths = jnp.sqrt(jnp.sum(Z * Z, axis=1))
     shortest = jnp.minimum(shortest, lengths[0])
-    short = (lengths < shortest) & (lengths > 0)
+    short = (lengths < (1 - 4 * eps(Z)) * shortest) & (lengths > 0)  # a tie must not depend on rounding
     return Z * where(short, shortest / lengths, 1)[:, None], shortest, jnp.any(short)
