@@ -17,6 +17,7 @@ from jaxqn.step.line import Point, Stride
 
 _MOST_PROBES = 4
 _BEND = 0.4  # how far f may be from a parabola: x⁴ gives 1/4, and an exponential wall nearly 1/2
+_SLIGHT = 1e-2  # no variable of many is held to less than this share of what the typical one is
 RETREAT = 1 / 32  # of a probe that went too far
 
 
@@ -86,6 +87,10 @@ class Test(NamedTuple):
         noisy = (noise > 0) & (stride.sy > accuracy.eps**1.5 * self.decrease)
         tolerance = where(noisy, hidden, accuracy.gradient)
         allowed = jnp.minimum(tolerance, length / 4) * response
+        if not accuracy.few:  # some of many variables matter so little that rounding in the others keeps them back
+            size = sizes(here.x, self.extents)
+            share = _SLIGHT * accuracy.gradient * sums(g, response * size, size)[0] / len(g)
+            allowed = jnp.maximum(allowed, where(size > 0, share / size, 0))
         large, far = sums(g, ~(jnp.abs(g) <= allowed), jnp.abs(g) > 1000 * allowed)
 
         # A gradient that has faded to 0 must come back on both sides. Else this is the tail of a slope without end.

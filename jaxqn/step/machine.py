@@ -122,7 +122,10 @@ class Pass(NamedTuple):
         if step is None:
             test, abandoned = no, fails
         else:
-            hopeful = (seen.searching | seen.starting & ~cold) & stopping.is_worth_testing(
+            pause = (
+                seen.searching & (records.refusals == 0) & ~records.rescaled
+            )  # only a first test interrupts a search
+            hopeful = (seen.accepted & seen.searching | pause | seen.starting & ~cold) & stopping.is_worth_testing(
                 state, step, fall, self.accuracy
             )
             test = fails | hopeful | old.in_phase(Phase.CONFIRM) & ~probed.refused

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxqn
-from bench.problems import fits
+from bench.problems import fits, workloads
 from jaxqn import Status
 from tests.helpers import rosenbrock
 
@@ -111,6 +111,13 @@ def test_a_given_gtol_is_the_raw_test_and_ask_and_tell_have_the_default_rule():
     while not state.done:
         state = solver.tell(state, *evaluate(solver.ask(state)))
     assert solver.result(state).success and np.abs(solver.result(state).x - 1).max() < 1e-7
+
+
+def test_rare_features_and_a_weak_ridge_in_float32(float32):
+    w = workloads.path(count=50)
+    args = w.args[0], *(arg[::5] for arg in w.args[1:])
+    result = jaxqn.minimize_batch(w.fun, w.x0, args, in_axes=w.in_axes)
+    assert result.success.all() and result.nfev.mean() < 150 and np.abs(result.jac).max() <= 1e-5
 
 
 def test_many_variables_in_unlike_units(float32):
