@@ -111,7 +111,7 @@ def draw(seed: int, count: int, dtype: str, region: str, chain: int | None, kind
         lower = rng.choice([-np.inf, -1, 0, 0.3], (count, N))[runs]
         upper = np.maximum(lower, 0.1) + rng.choice([np.inf, np.inf, 0, 0.5, 2], (count, N))[runs]
     if region == "l1":
-        l1 = (rng.choice([0, 0.1, 1], (count, N)) * scale[:, None])[runs]
+        l1 = rng.choice([0, 0.1, 1], (count, N))[runs] * scale[:, None]
     x0, special = np.where(kind[:, None] == 3, np.abs(x0), x0), rng.integers(40, size=count)
     x0[special == 0] = np.where(kind[:, None] == 3, np.exp(c), c)[special == 0]
     x0[special == 1, 0], scale[special == 2], scale[special == 3] = np.inf, np.nan, -1

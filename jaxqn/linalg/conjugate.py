@@ -20,8 +20,8 @@ class _Iterate(NamedTuple):
     steps: Array
 
 
-def _gradients(A: Operator, b: Array, M: Operator, tolerance: Array) -> _Iterate:
-    """Run conjugate gradients until the residual's length is within `tolerance`, or is NaN."""
+def _gradients(A: Operator, b: Array, M: Operator, going: Callable[[Array], Array]) -> _Iterate:
+    """Run conjugate gradients while the residual says to keep `going`."""
 
     def step(now: _Iterate) -> _Iterate:
         z = M(now.r)
@@ -32,14 +32,17 @@ def _gradients(A: Operator, b: Array, M: Operator, tolerance: Array) -> _Iterate
         return _Iterate(now.x + alpha * p, now.r - alpha * Ap, p, rz, now.steps + 1)
 
     start = _Iterate(0 * b, b, 0 * b, jnp.ones((), b.dtype), jnp.zeros((), jnp.int32))
-    return lax.while_loop(lambda now: (norm(now.r) > tolerance) & (now.steps < max(200, 20 * len(b))), step, start)
+    return lax.while_loop(lambda now: going(now.r) & (now.steps < max(200, 20 * len(b))), step, start)
 
 
-def solve_symmetric(A: Operator, b: Array, guess: Operator | None, eps: float) -> Array:
+def solve_symmetric(A: Operator, b: Array, guess: Operator | None, eps: float, like: Array | None = None) -> Array:
     """Solve A·x = b, in a way that can be differentiated and transposed.
 
-    `guess` approximates the inverse of A. If the solve fails with it, it is made again without.
+    `guess` approximates the inverse of A, and x has the units of `like`. The residual must be small in those units
+    too. The solve is tried with the guess, then with the units in its place, and last with neither.
     """
+    sizes = jnp.ones_like(b) if like is None else lax.stop_gradient(jnp.abs(like))
+    sizes = where(sizes > 0, sizes / jnp.max(sizes), 1)
 
     def solver(A: Operator, b: Array) -> Array:
         size = jnp.max(jnp.abs(b))  # squares may leave the range
@@ -49,16 +52,21 @@ def solve_symmetric(A: Operator, b: Array, guess: Operator | None, eps: float) -
 
         def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             def M(r: Array) -> Array:
-                z = r if guess is None else select(carry[2] == 0, guess(r), r)
+                z = where(carry[2] == 1, sizes * sizes * r, r)
+                z = z if guess is None else select(carry[2] == 0, guess(r), z)
                 return z / jnp.max(jnp.abs(z))  # conjugate gradients do not depend on the scale of each z
 
-            end = _gradients(A, b, M, eps**0.75 * length)
+            def exceeds(r: Array, share: float) -> Array:
+                in_units = (norm(sizes * r) > share * norm(sizes * b)) & (norm(r) > eps**4 * length) & (carry[2] < 2)
+                return (norm(r) > share * length) | in_units
+
+            end = _gradients(A, b, M, lambda r: exceeds(r, eps**0.75))
             # The carried residual shows convergence. The true one is as large as rounding makes it, but no larger.
-            solved = (norm(end.r) <= eps**0.5 * length) & (norm(b - A(end.x)) <= eps**0.25 * length)
+            solved = ~exceeds(end.r, eps**0.5) & (norm(b - A(end.x)) <= eps**0.25 * length)
             return end.x, solved, carry[2] + 1
 
-        start = 0 * b, length == 0, jnp.zeros((), jnp.int32)
-        x, solved, _ = lax.while_loop(lambda c: ~c[1] & (c[2] < (1 if guess is None else 2)), attempt, start)
+        start = 0 * b, length == 0, jnp.int32(guess is None)
+        x, solved, _ = lax.while_loop(lambda carry: ~carry[1] & (carry[2] < 3), attempt, start)
         return where(solved, x * size, jnp.nan)
 
     return lax.custom_linear_solve(A, b, solver, symmetric=True)

@@ -52,7 +52,7 @@ def _in_box(
     def reduced(operator: Operator) -> Operator:
         return lambda v: where(free, operator(where(free, v, 0)), v)
 
-    dx = solve_symmetric(reduced(hessian), where(free, -dg - hessian(held), 0), guess and reduced(guess), eps)
+    dx = solve_symmetric(reduced(hessian), where(free, -dg - hessian(held), 0), guess and reduced(guess), eps, x)
     return where(free, dx, held), df + dot(where(free, 0, finite(g)), held)
 
 
@@ -70,16 +70,10 @@ def _change(objective: Objective, problem: Problem, outcome: Outcome, changes: d
 
     dg, df, _ = jax.jvp(functools.partial(gradient_and_value, x), (theta,), (changes,))[1]
     method, model = lax.stop_gradient((problem.settings.method, outcome.model))
-    # A solve that began at its solution has no model, and then the variables' sizes tell most about their units.
-    untaught = (outcome.nit == 0) & jnp.all(x != 0) & (problem.model is None)
-    squares = lax.stop_gradient(jnp.square(x / jnp.max(jnp.abs(x))))
-
-    def preconditioner(v: Array) -> Array:
-        return where(untaught, squares * v, method.apply(model, v))
-
-    hessian, guess = hessian_at(objective, x, problem), preconditioner if method.definite else None
+    hessian = hessian_at(objective, x, problem)
+    guess = functools.partial(method.apply, model) if method.definite else None
     if (limits := problem.limits) is None:
-        dx = solve_symmetric(hessian, -dg, guess, space.eps)
+        dx = solve_symmetric(hessian, -dg, guess, space.eps, x)
     else:
         box, change = jax.jvp(lambda theta: Box.of(space, changed(theta).limits or limits), (theta,), (changes,))
         dx, more = _in_box(box, change, x, space.flatten(outcome.jac), dg, hessian, guess, space.eps)

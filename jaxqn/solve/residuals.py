@@ -10,6 +10,7 @@ from jax import Array
 from jaxqn.fit.losses import weighed
 from jaxqn.fit.model import Sample
 from jaxqn.linalg import dot
+from jaxqn.linalg.hints import once
 from jaxqn.solve.objective import Objective
 from jaxqn.step.line import Point
 
@@ -39,6 +40,7 @@ class Residuals(Objective):
     def sample(self, x: Array, data: Sequence[Array]) -> Sample:
         """Return the residuals and their Jacobian at a flat point."""
         r, Jt, aux = self.outputs(x, data[:-1])
+        Jt = once(Jt)
         f, *weights = weighed(self.loss, r if r.dtype == jnp.float64 else r.astype(x.dtype), data[-1])
         narrowed: list[Any] = [v if v is None else v.astype(x.dtype) for v in (r, Jt, *weights)]
         sample = Sample(self.unevaluated(x), *narrowed)

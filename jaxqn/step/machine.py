@@ -21,9 +21,10 @@ from jaxqn.step.history import History
 from jaxqn.step.interface import Objective, Outcome, Problem, running
 from jaxqn.step.line import Line, Point, descends, noise, show_trial
 from jaxqn.step.space import Space
-from jaxqn.step.state import Descent, Judged, Phase, Probes, Reading, Records
+from jaxqn.step.state import Descent, Judged, Phase, Probes, Reading
 from jaxqn.step.status import Status
 
+_OVERSHOOT = 100  # times its distance from a bound, that a first step may move a variable
 _MISFIT = 10  # an inherited model is poor if its first step is this many times too short or too long
 
 
@@ -192,6 +193,10 @@ class Pass(NamedTuple):
         elif search.guarded:  # a solve that ends at its start has no step to size the model by
             scale = where(running(state) & descends(length), 1 / jnp.maximum(length, tiny(length)), scale)
         shape, measured = where(probed.scaled, state.probes.measured, 1), probed.scale
+        if self.problem.limits is not None:  # a step far past a bound promises a fall that no search could find
+            move = measured * shape * here.g
+            room = jnp.abs(here.x - self.region.cell(here.x, False).clip(here.x - move))
+            shape *= where(probed.scaled & (room > 0), jnp.minimum(_OVERSHOOT * room / jnp.abs(move), 1), 1)
         if seeded is not here.g:  # `hess_inv0` has given the shape
             shape, measured = jnp.ones_like(shape), measured * dot(here.g, shape * here.g) / length / length
         return where(probed.scaled, measured, scale), shape
@@ -211,11 +216,12 @@ class QuasiNewton:
     def space(self) -> Space:
         return self.objective.space
 
-    def stages(self, problem: Problem, records: Records) -> Pass:
+    def stages(self, problem: Problem, state: Descent) -> Pass:
         """Return the stages of a pass."""
         region, accuracy = region_of(self.space, problem.limits), Accuracy.of(self.space, self.objective.dtype)
-        if records.extents is not None:
-            region = confirm.as_tested(region, accuracy, records.extents, records.decrease)
+        if (extents := state.records.extents) is not None:  # at the start, the records are still the last problem's
+            decrease = where(state.in_phase(Phase.START), -1, state.records.decrease)
+            region = confirm.as_tested(region, accuracy, extents, decrease)
         return Pass(self.space, problem, region, accuracy, self.scales_early, self.analytic)
 
     def blank(self, problem: Problem) -> Descent:
@@ -245,7 +251,7 @@ class QuasiNewton:
         return self.objective.evaluate(self.propose(state, problem), problem.data)
 
     def absorb(self, state: Descent, problem: Problem, there: Point) -> Descent:
-        return self.stages(problem, state.records).run(state, there)
+        return self.stages(problem, state).run(state, there)
 
     def outcome(self, state: Descent) -> Outcome:
         return Outcome.of(self.space, self.objective.dtype, state, self.model(state))

@@ -90,6 +90,12 @@ def test_a_box_narrower_than_any_gtol():
     assert result.success and result.x == pytest.approx(3e-6, rel=1e-8)
 
 
+def test_a_lane_keeps_nothing_of_its_last_problem():
+    starts, scales = np.tile([1e12, 0.5], 8), np.tile([1e12, 1], 8)
+    result = jaxqn.minimize_batch(lambda x, a: a * (x - 0.25) ** 2, starts, (scales,), lower=0)
+    assert result.success[1::2].all() and np.abs(result.x[1::2] - 0.25).max() < 1e-9
+
+
 def test_a_plateau_is_not_a_success():
     t = np.arange(1.0, 8)
     starts = np.array([[1, 1], [1, 5], [100, 30.0]])
