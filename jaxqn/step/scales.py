@@ -79,7 +79,8 @@ def read(here: Point, there: Point, stride: Stride, lengths: Array, count: Array
     imbalance, outliers, pull, centre, square, share = _means(*((v, used) for v in overall), (logs - sizes, sized))
     # The next probe changes the gradient by a small share, and x by much more than its rounding.
     least = math.log(16 * accuracy.unit) + jnp.max(where(sized, sizes - logs, -jnp.inf))
-    stretch = clip(finite(jnp.maximum(jnp.log(_SHARE * pull), least)), -12, 12)
+    most = where(least > -jnp.inf, math.log(_FIRST_STEP) - share, 12)  # a penalty's slope never changes
+    stretch = clip(finite(jnp.maximum(jnp.minimum(jnp.log(_SHARE * pull), most), least)), -12, 12)
     balanced = (imbalance <= _BALANCED**2) & (outliers == 0) & (jnp.abs(stretch) < 5)
     known = (count + 1 >= _MOST_PROBES) | sound & balanced
 

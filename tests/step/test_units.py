@@ -96,6 +96,13 @@ def test_a_lane_keeps_nothing_of_its_last_problem():
     assert result.success[1::2].all() and np.abs(result.x[1::2] - 0.25).max() < 1e-9
 
 
+def test_a_penalty_that_dwarfs_the_curvature():
+    rng = np.random.default_rng(0)
+    l1 = rng.choice([0, 1], (50, 3)) * 10 ** rng.uniform(3, 9, (50, 1))
+    result = jaxqn.minimize_batch(lambda x: jnp.sum(jnp.cosh(A @ (x - 1) / 3)), rng.normal(size=(50, 3)), l1=l1)
+    assert result.success.all() and not result.x[l1 > 0].any()
+
+
 def test_a_plateau_is_not_a_success():
     t = np.arange(1.0, 8)
     starts = np.array([[1, 1], [1, 5], [100, 30.0]])
