@@ -67,22 +67,10 @@ def _scipy(fit: Fit) -> Callable[[], Any]:
     return lambda: np.array([least_squares(lambda x, y=y: fit.model(x, np) - y, x0, **options).x for x0, y in pairs])
 
 
-def _nlsq(fit: Fit) -> Callable[[], Any]:
-    from nlsq import CurveFit
-
-    def model(_, *x):
-        return fit.model(jnp.stack(x), jnp)
-
-    fitter, places = CurveFit(), np.arange(float(fit.data.shape[1]))
-    options = {"bounds": tuple(fit.box.values())} if fit.box else {}
-    pairs = list(zip(fit.x0, fit.data, strict=True))
-    return lambda: np.array([fitter.curve_fit(model, places, y, p0=x0, **options)[0] for x0, y in pairs])
-
-
 BASELINES = {f"plain, chunks of {size}": functools.partial(_mapped, plain, size) for size in (10, 100)}
 COMPILED = {
     f"{name}, {label}": functools.partial(_mapped, solve, chunk)
     for name, solve in (("Optimistix", _optimistix), ("JAXopt", _jaxopt))
     for label, chunk in (("map", None), ("chunks of 50", 50))
 }
-LOOPS = {"SciPy": _scipy, "NLSQ": _nlsq}
+LOOPS = {"SciPy": _scipy}

@@ -1,7 +1,6 @@
 """Curve fits: NIST's certified regressions, and batches of 20,000 against other libraries."""
 
 import functools
-import importlib.util
 from pathlib import Path
 
 import jax
@@ -41,10 +40,9 @@ def certified(folder: str | None) -> None:
 
 def _rivals(fit: fits.Fit) -> dict[str, tuple[float, np.ndarray]]:
     """Return each peer's seconds for the whole batch, from a sample of it, and its sums of squares there."""
-    loops = {name: make for name, make in fitters.LOOPS.items() if importlib.util.find_spec(name.lower())}
     found = {}
-    for name, make in (fitters.BASELINES | fitters.COMPILED | loops).items():
-        count = LOOPED if name in loops else SAMPLE
+    for name, make in (fitters.BASELINES | fitters.COMPILED | fitters.LOOPS).items():
+        count = LOOPED if name in fitters.LOOPS else SAMPLE
         some = fit._replace(x0=fit.x0[:count], data=fit.data[:count])
         run = make(some)
         x = timed(run)[1]

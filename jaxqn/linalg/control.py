@@ -79,7 +79,7 @@ def iterate(going: Callable[[T], Array], step: Callable[[T], T], start: T, most:
     """Take steps while `going`, which must be over within `most` of them."""
     return by_device(
         lambda: lax.while_loop(going, step, start),
-        lambda: lax.fori_loop(0, most, lambda _, c: select(going(c), step(c), c), start, unroll=most <= 3 * _UNROLLED),
+        lambda: lax.fori_loop(0, most, lambda _, c: select(going(c), step(c), c), start),
     )
 
 
