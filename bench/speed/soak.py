@@ -155,7 +155,8 @@ def faults(one: Draw, result: Any, dx: np.ndarray | None, gtol: float | None) ->
     error = 20 * eps * (np.abs(terms) + np.abs(H) @ (np.abs(x) + np.abs(c)))
     if not abs(result.fun - f - l1 @ np.abs(x)) <= 50 * eps * (abs(f) + l1 @ np.abs(x)) + error @ (1 + np.abs(x)):
         found.append("fun is not the value at x")
-    if not np.all((np.abs(jac - g) <= error) | (lower == upper)):
+    overflows = np.isinf(jac) & (np.abs(g * units) > np.finfo(result.x.dtype).max)
+    if not np.all((np.abs(jac - g) <= error) | (lower == upper) | overflows):
         found.append("jac is not the gradient at x")
     if result.status != jaxqn.Status.CONVERGED:
         return found + ["a bounded problem was called unbounded"] * bool(

@@ -100,7 +100,7 @@ def test_inside_basinhopping():
     def waves(x):
         return np.sum(x**2 + 3 * (1 - np.cos(3 * x)))
 
-    found = basinhopping(waves, [4.0, -4.0], 40, stepsize=2, minimizer_kwargs={"method": jaxqn.scipy_method}, rng=0)
+    found = basinhopping(waves, [4.0, -4.0], 40, stepsize=2, minimizer_kwargs={"method": jaxqn.scipy_method}, seed=0)
     assert found.fun < 1e-8 and found.nfev > 40
 
 
