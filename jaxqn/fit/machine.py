@@ -181,7 +181,8 @@ class Pass(NamedTuple):
         corrected = (old.corrected ^ (jnp.abs(other_miss) < jnp.abs(miss))) & (seen.there.f > 0.8 * state.here.f)
 
         scale = jnp.maximum(old.scale, seen.linear.lengths)
-        shrink, target = per(old.scale, scale), finite(dot(sample.Jt, state.pull) - state.here.g)
+        shrink = per(old.scale, scale)
+        target = where(s != 0, finite(dot(sample.Jt, state.pull) - state.here.g), 0)  # like y, of what has moved
         s, y, target = scale * s, per(y, scale), per(target, scale)
         S, W = secant_update(old.S * outer(shrink, shrink), s, y, target), Quadratic.of(seen.linear, scale, old.S).W
         bend = where(seen.there.f > 0.8 * state.here.f, dot(W, dot(s, W)) + target - y, 0)
