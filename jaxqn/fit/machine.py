@@ -178,14 +178,15 @@ class Pass(NamedTuple):
         miss, correction = state.gain - seen.fall, dot(scaled, dot(old.S, scaled)) / 2
         other_miss = miss + where(old.corrected, correction, -correction)
         # S is used if it predicted this step better, and f falls as slowly as it does where residuals stay large.
-        corrected = (old.corrected ^ (jnp.abs(other_miss) < jnp.abs(miss))) & (seen.there.f > 0.8 * state.here.f)
+        slow = seen.there.f > 0.8 * state.here.f
+        corrected = (old.corrected ^ (jnp.abs(other_miss) < jnp.abs(miss))) & slow
 
         scale = jnp.maximum(old.scale, seen.linear.lengths)
         shrink = per(old.scale, scale)
         target = where(s != 0, finite(dot(sample.Jt, state.pull) - state.here.g), 0)  # like y, of what has moved
         s, y, target = scale * s, per(y, scale), per(target, scale)
         S, W = secant_update(old.S * outer(shrink, shrink), s, y, target), Quadratic.of(seen.linear, scale, old.S).W
-        bend = where(seen.there.f > 0.8 * state.here.f, dot(W, dot(s, W)) + target - y, 0)
+        bend = where(slow, dot(W, dot(s, W)) + target - y, 0)
         damping = old.damping * clip(1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3, old.relief, 2)
         damping, two = jnp.maximum(damping, self.accuracy.eps**2), jnp.full_like(damping, 2)
         taken = Trust(damping, two, jnp.maximum(0.8 * old.relief, _RELIEF), scale, S, corrected, s, bend)

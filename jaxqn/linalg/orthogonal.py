@@ -8,12 +8,9 @@ from jax import Array, lax
 from jaxqn.linalg.control import through_rows
 from jaxqn.linalg.masks import finite, where
 from jaxqn.linalg.products import dot, eps, eye, outer, tiny
+from jaxqn.linalg.small import row_at
 
 _FEW = 32  # rows for which sweeps are faster than LAPACK
-
-
-def _row(a: Array, k: Array) -> Array:
-    return lax.dynamic_index_in_dim(a, k, keepdims=False, allow_negative_indices=False)
 
 
 def unit_rows(A: Array) -> tuple[Array, Array]:
@@ -43,10 +40,10 @@ def factor(A: Array, b: Array, negligible: float) -> tuple[Array, Array]:
 
     def sweep(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
         rows, explained = carry
-        v = _row(rows, k)
+        v = row_at(rows, k)
         products = dot(rows, v)
-        square = _row(products, k)
-        inverse = where(square > negligible**2 * _row(explained, k) + tiny(A), lax.rsqrt(square), 0)
+        square = row_at(products, k)
+        inverse = where(square > negligible**2 * row_at(explained, k) + tiny(A), lax.rsqrt(square), 0)
         column = where(index >= k, products * inverse, 0)
         return (rows - outer(column * inverse, v), explained + column * column), column
 
@@ -59,9 +56,9 @@ def inverse_root(W: Array, shift: Array, S: Array) -> Array:
     index = jnp.arange(len(W), dtype=jnp.int32)
 
     def sweep(carry: Any, k: Array) -> tuple[Any, Array]:
-        (TW, T, TS), (w, t, u) = carry, (_row(rows, k)[None] for rows in carry)  # the rows of T are made conjugate
+        (TW, T, TS), (w, t, u) = carry, (row_at(rows, k)[None] for rows in carry)  # the rows of T are made conjugate
         products = jnp.sum(TW * w + T * (shift * t + u), axis=1)
-        inverse = lax.rsqrt(jnp.maximum(_row(products, k), jnp.sum(w * w + shift * t * t) / 10))
+        inverse = lax.rsqrt(jnp.maximum(row_at(products, k), jnp.sum(w * w + shift * t * t) / 10))
         shares = where(index > k, products * inverse * inverse, 0)[:, None]
         return (TW - shares * w, T - shares * t, TS - shares * u), t[0] * inverse
 
@@ -79,11 +76,11 @@ def inverse_of_product(A: Array, B: Array, negligible: Array | float) -> tuple[A
         T, A, B, left = carry
         pivots = where(left, jnp.sum(A * B, axis=1), 0)
         k = jnp.argmax(pivots).astype(jnp.int32)
-        usable, here = _row(pivots, k) > negligible, jnp.arange(len(T), dtype=jnp.int32) == k
-        pivot = where(usable, _row(pivots, k), 1)
-        shares = where(left & ~here & usable, dot(A, _row(B, k)) / pivot, 0)
-        root = where(usable, _row(T, k) * lax.rsqrt(pivot), 0)
-        return (*(rows - outer(shares, _row(rows, k)) for rows in (T, A, B)), left & ~(here & usable)), root
+        usable, here = row_at(pivots, k) > negligible, jnp.arange(len(T), dtype=jnp.int32) == k
+        pivot = where(usable, row_at(pivots, k), 1)
+        shares = where(left & ~here & usable, dot(A, row_at(B, k)) / pivot, 0)
+        root = where(usable, row_at(T, k) * lax.rsqrt(pivot), 0)
+        return (*(rows - outer(shares, row_at(rows, k)) for rows in (T, A, B)), left & ~(here & usable)), root
 
     (T, _, _, left), roots = through_rows(sweep, (eye(A), A, B, jnp.ones(len(A), bool)), len(A))
     part = jnp.sqrt(jnp.maximum(jnp.asarray(negligible, A.dtype), 64 * eps(A)))

@@ -12,6 +12,11 @@ from jaxqn.linalg.masks import block, where
 from jaxqn.linalg.products import dot, eps, eye, outer, row_sums, tiny
 
 
+def row_at(a: Array, k: Array) -> Array:
+    """Return a[k] for a k that is at least 0."""
+    return lax.dynamic_index_in_dim(a, k, keepdims=False, allow_negative_indices=False)
+
+
 def tail_sums(a: Array) -> Array:
     """Return, for each i, the sum of a[i:] along the first axis."""
     return lax.cumsum(a, axis=0, reverse=True)
@@ -71,8 +76,8 @@ def pivots(a: Array) -> Array:
     """Return the pivots of a symmetric matrix's elimination."""
 
     def sweep(m: Array, k: Array) -> tuple[Array, Array]:
-        row = lax.dynamic_index_in_dim(m, k, keepdims=False, allow_negative_indices=False)
-        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False, allow_negative_indices=False)
+        row = row_at(m, k)
+        pivot = row_at(row, k)
         return m - outer(row, row / pivot), pivot
 
     return over_rows(sweep, a)
@@ -89,9 +94,9 @@ def triangle(D: Array) -> Array:
     size = where(size > tiny(D), size, 1)
 
     def sweep(rest: Array, k: Array) -> tuple[Array, Array]:
-        v = lax.dynamic_index_in_dim(rest, k, keepdims=False, allow_negative_indices=False)
+        v = row_at(rest, k)
         products = where(index >= k, dot(rest, v), 0)
-        square = lax.dynamic_index_in_dim(products, k, keepdims=False, allow_negative_indices=False)
+        square = row_at(products, k)
         inverse = where(square > tiny(D), 1 / square, 0)
         return rest - outer(products * inverse, v), products * jnp.sqrt(inverse)
 

@@ -64,7 +64,8 @@ class Test(NamedTuple):
         """
         here, accuracy, (reach, faded), count = self.here, self.accuracy, self.extents, self.made + 1
         g, y, moved = self.region.downhill(here).g, finite(there.g - here.g), stride.s != 0
-        energies, shrunk = jnp.abs(stride.s * y), sizes(here.x, self.extents) > jnp.abs(here.x)
+        size = sizes(here.x, self.extents)
+        energies, shrunk = jnp.abs(stride.s * y), size > jnp.abs(here.x)
         terms, worth, slope, fades, flats = sums(
             g,
             energies * jnp.square(where(moved, reach / stride.s, 0)),
@@ -88,7 +89,6 @@ class Test(NamedTuple):
         tolerance = where(noisy, hidden, accuracy.gradient)
         allowed = jnp.minimum(tolerance, length / 4) * response
         if not accuracy.few:  # some of many variables matter so little that rounding in the others keeps them back
-            size = sizes(here.x, self.extents)
             share = _SLIGHT * accuracy.gradient * sums(g, response * size, size)[0] / len(g)
             allowed = jnp.maximum(allowed, where(size > 0, share / size, 0))
         large, far = sums(g, ~(jnp.abs(g) <= allowed), jnp.abs(g) > 1000 * allowed)
