@@ -29,9 +29,8 @@ def test_every_released_name_keeps_its_parameters_and_defaults(version):
 
 
 def test_the_imports_of_the_released_guide_to_adding_a_method():
-    from jaxqn.methods.linalg import dot, norm, outer, where
-
     from jaxqn._settings import record
     from jaxqn.methods.dense import DenseMethod
+    from jaxqn.methods.linalg import dot, norm, outer, where
 
     assert all(map(callable, (record, DenseMethod.learn, dot, norm, outer, where)))
