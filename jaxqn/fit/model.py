@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.linalg import block, dot, finite, outer, rows, where
+from jaxqn.linalg import block, dot, finite, outer, row_sums, rows, where
 from jaxqn.linalg.orthogonal import factor, inverse_root, reciprocal
 from jaxqn.step.accuracy import RAW_GTOL, Accuracy
 from jaxqn.step.line import Point
@@ -49,7 +49,7 @@ class Linear(NamedTuple):
             root = jnp.sqrt(jnp.maximum(sample.bend, caution * sample.slope))
             Jt, r = Jt * root[None], where(root > 0, sample.pull / root, 0)
         magnitudes = jnp.abs(Jt)
-        sums = dot(magnitudes, jnp.ones_like(r))
+        sums = row_sums(magnitudes)
         L, c = factor(Jt * reciprocal(sums)[:, None], r, accuracy.unit)
         norms = jnp.sqrt(jnp.sum(L * L, axis=1))
         L, lengths = L * reciprocal(norms)[:, None], sums * norms

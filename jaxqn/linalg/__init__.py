@@ -10,6 +10,7 @@ from jaxqn.linalg.small import (
     low_rank_solve,
     pivots,
     polar,
+    squared_norms,
     tail_sums,
     triangle,
 )
@@ -37,6 +38,7 @@ __all__ = [
     "polar",
     "push",
     "row_sums",
+    "squared_norms",
     "rows",
     "select",
     "sums",

@@ -15,12 +15,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn._settings import switched_on
+from jaxqn.linalg.hints import apart
 from jaxqn.linalg.masks import select
 from jaxqn.linalg.products import IN_KERNEL, ON_CPU
 
 T = TypeVar("T")
 C = TypeVar("C")
-_UNROLLED = 10
+_UNROLLED_ROWS, _UNROLLED_STEPS = 10, 40
 _WORTH_A_BRANCH = 256
 
 
@@ -75,12 +76,25 @@ def seldom(condition: Array, yes: Callable[[], T], no: T, size: int = 0) -> T:
     return branch(condition, yes, no) if IN_KERNEL.get() or size >= _WORTH_A_BRANCH else select(condition, yes(), no)
 
 
-def iterate(going: Callable[[T], Array], step: Callable[[T], T], start: T, most: int) -> T:
-    """Take steps while `going`, which must be over within `most` of them."""
-    return by_device(
-        lambda: lax.while_loop(going, step, start),
-        lambda: lax.fori_loop(0, most, lambda _, c: select(going(c), step(c), c), start),
-    )
+def iterate(going: Callable[[T], Array], step: Callable[[T, Any], T], start: T, most: int) -> T:
+    """Take numbered steps while `going`, and `most` at most. An accelerator takes them all, so more must do no harm."""
+
+    def while_going() -> T:
+        def more(carry: tuple[T, Array]) -> Array:
+            return going(carry[0]) & (carry[1] < most)
+
+        return lax.while_loop(more, lambda c: (step(*c), c[1] + 1), (start, jnp.zeros((), jnp.int32)))[0]
+
+    def every_one(unroll: bool) -> Callable[[], T]:
+        counts = np.arange(most, dtype=np.int32)
+        return lambda: lax.scan(lambda carry, k: (apart(step(carry, k)), None), start, counts, unroll=unroll)[0]
+
+    def all_of_them() -> T:
+        # A loop launches its counter and copies its state. But a CPU that stands in for an accelerator must have
+        # one: it would fuse unrolled steps in spite of `apart`, and take exponential time.
+        return lax.platform_dependent(cpu=every_one(False), default=every_one(most <= _UNROLLED_STEPS))
+
+    return by_device(while_going, all_of_them)
 
 
 def through_rows(sweep: Callable[[C, Any], tuple[C, T]], start: C, count: int) -> tuple[C, T]:
@@ -96,7 +110,7 @@ def through_rows(sweep: Callable[[C, Any], tuple[C, T]], start: C, count: int) -
     def looped() -> tuple[C, T]:
         return lax.scan(sweep, start, jnp.arange(count, dtype=jnp.int32))
 
-    return by_device(looped, unrolled) if count <= _UNROLLED else looped()
+    return by_device(looped, unrolled) if count <= _UNROLLED_ROWS else looped()
 
 
 def over_rows(sweep: Callable[[Array, Any], tuple[Array, T]], a: Array) -> T:

@@ -54,6 +54,12 @@ def once(value: Array, count: Array | None = None) -> Array:
     return value / unforeseen.astype(value.dtype)
 
 
+def apart(tree: T) -> T:
+    """Return the same arrays. What reads the largest of them is not fused with what made them, and cannot repeat it."""
+    largest = max(leaf.size for leaf in jax.tree.leaves(tree))
+    return jax.tree.map(lambda leaf: lax.optimization_barrier(leaf) if leaf.size == largest else leaf, tree)
+
+
 def packed_loop(going: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
     """Run `lax.while_loop` with the state's scalars stacked into short vectors.
 

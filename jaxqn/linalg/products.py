@@ -13,6 +13,7 @@ from jaxqn.linalg.hints import once
 IN_KERNEL = contextvars.ContextVar("in_kernel", default=False)  # set by `control.inside_kernel`
 ON_CPU = contextvars.ContextVar[bool | None]("on_cpu", default=None)  # set by `control.targeting`
 _TINY_PRODUCT, _SMALL_PRODUCT = 2**10, 2**20  # multiply-adds
+_ROWS_AT_ONCE = 8
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -21,8 +22,21 @@ def _product(a: Array, b: Array) -> Array:
     if work <= _TINY_PRODUCT and (IN_KERNEL.get() or ON_CPU.get() is False):
         return jnp.sum(a[:, :, None] * b[None], axis=1)
     if work <= _SMALL_PRODUCT and IN_KERNEL.get():
-        return lax.map(lambda row: _product(row, b), a)
+        return _by_outer_products(a.T, b)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def _by_outer_products(A: Array, B: Array) -> Array:
+    """Return Aᵀ·B. It reads B once, a few rows at a time, which stay in the nearest cache."""
+
+    def part(start: Array | int, count: int) -> Array:
+        rows = (lax.dynamic_slice_in_dim(M, start, count, allow_negative_indices=False) for M in (A, B))
+        return functools.reduce(jnp.add, (outer(a, b) for a, b in zip(*rows, strict=True)))
+
+    blocks, first = divmod(len(B) - 1, _ROWS_AT_ONCE)
+    starts = first + 1 + _ROWS_AT_ONCE * np.arange(blocks, dtype=np.int32)
+    total = part(0, first + 1)
+    return lax.scan(lambda t, start: (t + part(start, _ROWS_AT_ONCE), None), total, starts)[0] if blocks else total
 
 
 def dot(first: Array, *rest: Array) -> Array:
@@ -35,10 +49,11 @@ def overlaps(A: Array, B: Array) -> Array:
     return lax.map(functools.partial(dot, B), A) if IN_KERNEL.get() else dot(A, B.T)
 
 
-def row_sums(A: Array) -> Array:
+def row_sums(A: Array, weights: Array | None = None) -> Array:
     """Sum over every axis but the first. In a kernel, only a product does that with vector instructions."""
     A = A.reshape(len(A), -1)
-    return dot(A, jnp.ones(A.shape[1], A.dtype)) if IN_KERNEL.get() else jnp.sum(A, axis=1)
+    weights = jnp.ones(A.shape[1], A.dtype) if weights is None else weights.ravel()
+    return dot(A, weights) if IN_KERNEL.get() else jnp.sum(A * weights[None], axis=1)
 
 
 def symmetric_update(H: Array, left: Array, right: Array) -> Array:

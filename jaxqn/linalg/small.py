@@ -1,6 +1,5 @@
 """Factorizations of matrices of a few rows, written as plain array operations."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -23,9 +22,22 @@ def tail_sums(a: Array) -> Array:
 
 
 def leading_sums(a: Array) -> Array:
-    """Return the sum over each leading block of a matrix, or the running sums of a vector."""
-    last = np.indices(a.shape).max(axis=0).ravel()
-    return row_sums(where(last[None] <= np.arange(len(a))[:, None], a.reshape(1, -1), 0))
+    """Return the sum over each leading block of a matrix, or the running sums of a vector. No entry may be negative.
+
+    One that is not finite counts as huge, so that it spoils only the blocks that hold it.
+    """
+    inside = np.indices(a.shape).max(axis=0).ravel()[None] <= np.arange(len(a))[:, None]
+    return row_sums(jnp.asarray(inside, a.dtype), _capped(a))
+
+
+def squared_norms(stack: Array, weights: Array) -> Array:
+    """Return the squared Frobenius norm of each matrix of a stack, with its entries multiplied by `weights`."""
+    return row_sums(stack * stack, _capped(weights * weights))
+
+
+def _capped(a: Array) -> Array:
+    huge = float(jnp.finfo(a.dtype).max)
+    return where(a < huge, a, huge)
 
 
 def leading_inverses(a: Array) -> tuple[Array, Array]:
@@ -54,16 +66,21 @@ def polar(A: Array, A_inv: Array) -> Array:
     """
     size, size_inv = (jnp.sqrt(jnp.sum(row_sums(a * a))) for a in (A, A_inv))
 
-    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        X, low = carry  # the singular values of X lie in [low, 1], or are 0 in the padding
-        alpha = jnp.sqrt(3 / (1 + low + low * low))
-        X = 1.5 * alpha * X - 0.5 * alpha**3 * dot(X, X.T, X)
-        return X, 0.5 * alpha * low * (3 - (alpha * low) ** 2)
+    def widened(low: Any) -> tuple[Any, Any]:
+        """Return the factor for singular values in [low, 1], and the bound after the step."""
+        alpha = (3 / (1 + low + low * low)) ** 0.5
+        return alpha, 0.5 * alpha * low * (3 - (alpha * low) ** 2)
 
-    low = jnp.maximum(lax.rsqrt(size * size_inv), eps(A) ** 0.5)  # the floor caps the loop, and NaN ends it
-    start = (A / size + A_inv.T / size_inv) / 2
-    most = 6 + round(math.log(eps(A) ** -0.5, 2.5))  # each early step multiplies `low` by more than 2.5
-    return iterate(lambda carry: carry[1] < 1 - 4 * eps(A), step, (start, low), most)[0]
+    def step(carry: tuple[Array, Array], _: Any) -> tuple[Array, Array]:
+        X, (alpha, low) = carry[0], widened(carry[1])
+        return 1.5 * alpha * X - 0.5 * alpha**3 * dot(X, X.T, X), low
+
+    floor, done = eps(A) ** 0.5, 1 - 4 * eps(A)
+    most, worst = 0, floor
+    while worst < done:
+        most, worst = most + 1, widened(worst)[1]
+    start = (A / size + A_inv.T / size_inv) / 2, jnp.maximum(lax.rsqrt(size * size_inv), floor)
+    return iterate(lambda carry: carry[1] < done, step, start, most)[0]
 
 
 def low_rank_solve(gamma: Array, W: Array, M: Array, v: Array) -> Array:
@@ -116,9 +133,8 @@ def eigen(a: Array) -> tuple[Array, Array]:
     index = np.arange(n, dtype=np.int32)
     most = rounds * (3 + n.bit_length() + 2 * (a.dtype == np.float64))
 
-    def rotate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        m, Qt, count = carry
-        other = lax.dynamic_index_in_dim(partners.astype(np.int32), count % rounds, keepdims=False)
+    def rotate(carry: tuple[Array, Array], count: Any) -> tuple[Array, Array]:
+        (m, Qt), other = carry, row_at(jnp.asarray(partners, jnp.int32), count % np.int32(rounds))
 
         def at(a: Array, *place: Any) -> Array:
             return a.at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -132,11 +148,11 @@ def eigen(a: Array) -> tuple[Array, Array]:
         def turned(rows: Array) -> Array:
             return cosine * (rows - tangent * at(rows, other))
 
-        return turned(turned(m).T), turned(Qt), count + 1
+        return turned(turned(m).T), turned(Qt)
 
-    def going(carry: tuple[Array, Array, Array]) -> Array:
+    def going(carry: tuple[Array, Array]) -> Array:
         m = jnp.abs(carry[0])
-        return (jnp.max(m * (1 - eye(m))) > eps(m) * jnp.max(m)) & (carry[2] < most)
+        return jnp.max(m * (1 - eye(m))) > eps(m) * jnp.max(m)
 
-    m, Qt, _ = iterate(going, rotate, (a, eye(a), jnp.zeros((), jnp.int32)), most)
+    m, Qt = iterate(going, rotate, (a, eye(a)), most)
     return jnp.diagonal(m), Qt.T

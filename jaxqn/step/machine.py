@@ -165,7 +165,8 @@ class Pass(NamedTuple):
         length = where(count == 0, self.accuracy.probe, probed.length)
         bracket = bracket._replace(step=where(following.confirm, length, where(following.scale, 1, bracket.step)))
         onward = state.line._replace(bracket=select(seen.searching, seen.finding.bracket, state.line.bracket))
-        line = select(following.search | probing, Line(Hg, dot(here.g, Hg), bracket, unusual), onward)
+        line = select(following.search | probing, Line(Hg, onward.fall, bracket, unusual), onward)
+        line = line._replace(fall=dot(here.g, line.Hg))
         return state._replace(line=line, model=model, probes=Probes(count, measured))
 
     def probe(self, state: Descent) -> Array:

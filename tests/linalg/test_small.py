@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxqn import linalg
-from jaxqn.linalg.control import targeting
+from jaxqn.linalg.control import inside_kernel, targeting
 from tests.helpers import assert_close, spd
 
 
@@ -47,3 +47,20 @@ def test_definiteness():
         False,
         False,
     ]
+
+
+@pytest.mark.parametrize("spoiler", [np.nan, np.inf])
+def test_an_entry_that_is_not_finite_spoils_only_the_blocks_that_hold_it(spoiler):
+    A = np.arange(16.0).reshape(4, 4)
+    A[0, 2] = spoiler
+    sums = linalg.leading_sums(A)
+    assert sums[:2].tolist() == [0, 10] and np.all(sums[2:] > 1e300)
+    stack = np.array([np.pad(np.ones((k, k)), (0, 4 - k)) for k in (1, 2, 3, 4)])
+    norms = linalg.squared_norms(stack, A)
+    assert norms[:2].tolist() == [0, 42] and np.all(norms[2:] > 1e300)
+
+
+@pytest.mark.parametrize("inner", [1, 8, 9, 27])
+def test_a_product_inside_a_kernel(inner):
+    A, B = (np.random.default_rng(0).normal(size=shape) for shape in ((5, inner), (inner, 300)))
+    assert_close(jax.jit(inside_kernel()(lambda A, B: linalg.dot(A, B)))(A, B), A @ B, 1e-14)

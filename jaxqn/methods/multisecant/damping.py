@@ -4,8 +4,7 @@ With u = B^½·s and v = ±H^½·y, damping moves u a share θs of the way to v,
 θy of the way to u, until uᵀv ≥ max(εs·uᵀu, εy·vᵀv).
 """
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from jax import Array
 from jaxqn._settings import Real
 from jaxqn.linalg import where
 from jaxqn.linalg.control import by_device, iterate
+from jaxqn.linalg.small import row_at
 
 _NARROW, _WIDE = (17, 8), (513, 3)  # points and rounds of equal accuracy. An accelerator pays by the round
 
@@ -64,17 +64,17 @@ def shares(products: Products, eps_s: Real, eps_y: Real, needed: Array) -> tuple
     def size(w: Array) -> Array:
         return jnp.maximum(_least_share(a, b, c, w, eps_s), _least_share(c, b, a, 1 - w, eps_y))
 
-    def narrow(points: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        centre, radius, rounds = carry
-        w = jnp.clip(centre + radius * np.linspace(-1, 1, points, dtype=a.dtype), 0, 1)
-        r = size(w)
-        allowed = (r * jnp.maximum(w, 1 - w) <= 0.5) | (w == centre)
-        cost = where(allowed & (r >= 0), r * r * (w * w + (1 - w) ** 2), jnp.inf)
-        return jnp.min(where(cost == jnp.min(cost), w, 1)), radius * (2 / (points - 1)), rounds + 1
-
     def search(points: int, rounds: int) -> Array:
-        start = jnp.full_like(a, 0.5), jnp.full_like(a, 0.5), jnp.int32(0)
-        return iterate(lambda carry: needed & (carry[2] < rounds), functools.partial(narrow, points), start, rounds)[0]
+        grids = np.outer((2 / (points - 1)) ** np.arange(rounds), np.linspace(-0.5, 0.5, points))
+
+        def narrow(centre: Array, count: Any) -> Array:
+            w = jnp.clip(centre + row_at(jnp.asarray(grids, a.dtype), count), 0, 1)
+            r = size(w)
+            allowed = (r * jnp.maximum(w, 1 - w) <= 0.5) | (w == centre)
+            cost = where(allowed & (r >= 0), r * r * (w * w + (1 - w) ** 2), jnp.inf)
+            return jnp.min(where(cost == jnp.min(cost), w, 1))
+
+        return iterate(lambda _: needed, narrow, jnp.full_like(a, 0.5), rounds)
 
     w = by_device(lambda: search(*_NARROW), lambda: search(*_WIDE))
     r = where(needed, size(w), 0)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._settings import static
-from jaxqn.linalg import leading_sums, outer, row_sums
+from jaxqn.linalg import leading_sums, outer, squared_norms
 
 TOLERANCE = 3.0  # from 1 to 3 is best in a curved valley, and 3 costs least on convex problems
 
@@ -26,4 +26,4 @@ def is_current(O: Array, inverses: Array) -> Array:
     lengths = jnp.sqrt(jnp.abs(jnp.diagonal(O)))
     weights = outer(lengths, lengths)
     skew = leading_sums(jnp.square((O - O.T) / weights))
-    return skew * row_sums(jnp.square(inverses * weights[None])) <= TOLERANCE**2
+    return skew * squared_norms(inverses, weights) <= TOLERANCE**2

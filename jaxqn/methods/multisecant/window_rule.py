@@ -18,6 +18,7 @@ from jaxqn.linalg import (
     dot,
     eps,
     eye,
+    finite,
     first,
     largest_passing,
     leading_inverses,
@@ -27,6 +28,7 @@ from jaxqn.linalg import (
     polar,
     push,
     row_sums,
+    squared_norms,
     sym,
     where,
 )
@@ -159,13 +161,12 @@ class WindowRule:
             return (volume >= self.eps_s) & (self.eps_y * trace * trace_inv <= 1)
 
         # Lower bounds on K[0, 0] and Tr K⁻¹ rule most windows out without a square root.
-        raw = inverses * (1 / weights)[None]
-        size_inv = jnp.sqrt(row_sums(raw * raw))
+        size_inv = jnp.sqrt(squared_norms(inverses, outer(1 / w, 1 / w)))
         hopeful = passes(
             volume,
             trace,
-            1 / jnp.linalg.norm(raw[:, :, 0], axis=1),
-            jnp.maximum(size_inv, jnp.abs(jnp.trace(raw, axis1=1, axis2=2))),
+            1 / jnp.sqrt(squared_norms(inverses[:, :, 0], 1 / w)),
+            jnp.maximum(size_inv, jnp.abs(row_sums(inverses, eye(O) * finite(1 / (w * w))[None]))),
         )
         hopeful &= first(last.length + 1, width) & (eps(O) * size_inv * leading_sums(w * w) < 0.01)
 
