@@ -25,14 +25,14 @@ test-newest:
 	$(PYTHON) -m venv .venv-newest
 	.venv-newest/bin/pip install -q --upgrade jax -e '.[test]'
 	.venv-newest/bin/python -c 'import jax; print("Core tests on jax", jax.__version__)'
-	.venv-newest/bin/$(PYTEST) -q $(CORE)
+	.venv-newest/bin/$(PYTEST) -q -m core $(CORE)
 
 # The lowest versions that pyproject.toml allows, and the oldest SciPy that they do.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/pip install -q jax==0.10.0 optax==0.2.8 chex==0.1.90 'numpy==2.0.*' 'scipy==1.14.*' \
 		threadpoolctl==3.5.0 tqdm==4.66.0 -e '.[test]'
-	.venv-oldest/bin/$(PYTEST) -q $(CORE)
+	.venv-oldest/bin/$(PYTEST) -q -m core $(CORE)
 
 bench: .venv/bench
 	.venv/bin/python -m bench $(SECTIONS)
