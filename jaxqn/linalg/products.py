@@ -34,7 +34,7 @@ def _by_outer_products(A: Array, B: Array) -> Array:
         return functools.reduce(jnp.add, (outer(a, b) for a, b in zip(*rows, strict=True)))
 
     blocks, first = divmod(len(B) - 1, _ROWS_AT_ONCE)
-    starts = first + 1 + _ROWS_AT_ONCE * np.arange(blocks, dtype=np.int32)
+    starts = jnp.asarray(first + 1 + _ROWS_AT_ONCE * np.arange(blocks, dtype=np.int32))
     total = part(0, first + 1)
     return lax.scan(lambda t, start: (t + part(start, _ROWS_AT_ONCE), None), total, starts)[0] if blocks else total
 

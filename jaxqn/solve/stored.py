@@ -93,7 +93,7 @@ def opened(state: State, machine: QuasiNewton, problem: Problem) -> Descent:
     )
     probing = Probes(fields["count"], jnp.abs(state.line.Hg))
     own = Descent(here, state.line, state.model, fields["phase"], probing, records, *state[4:])
-    Hg = where(_is_probing(own), machine.stages(problem, own).probe(own), state.line.Hg)
+    Hg = where(_is_probing(own), machine.stages(problem, own).prober.direction(own), state.line.Hg)
     return own._replace(line=state.line._replace(Hg=Hg))
 
 

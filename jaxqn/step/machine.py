@@ -5,6 +5,7 @@ The line search is part of the state. Every pass runs the same code and masks wh
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -20,9 +21,11 @@ from jaxqn.step.box import Region, region_of
 from jaxqn.step.history import History
 from jaxqn.step.interface import Objective, Outcome, Problem, running
 from jaxqn.step.line import Line, Point, descends, noise, show_trial
+from jaxqn.step.probes import Prober
 from jaxqn.step.space import Space
 from jaxqn.step.state import Descent, Judged, Phase, Probes, Reading
 from jaxqn.step.status import Status
+from jaxqn.step.valley import Valley
 
 _OVERSHOOT = 100  # times its distance from a bound, that a first step may move a variable
 _MISFIT = 10  # an inherited model is poor if its first step is this many times too short or too long
@@ -35,6 +38,7 @@ class Next(NamedTuple):
     restart: Array  # with a model that starts again
     scale: Array
     confirm: Array
+    valley: Array  # the second half of that test
 
 
 class Pass(NamedTuple):
@@ -44,7 +48,7 @@ class Pass(NamedTuple):
     problem: Problem
     region: Region
     accuracy: Accuracy
-    scales_early: bool
+    prober: Prober
     analytic: bool
 
     def run(self, old: Descent, there: Point) -> Descent:
@@ -69,9 +73,8 @@ class Pass(NamedTuple):
         accepted = searching & (finding.verdict.accepted | finding.descended & final)
         failed = searching & ~accepted & (finding.verdict.failed | (search.guarded and ~line.descends))
         if gtol is None:
-            testing = running(state) & state.in_phase(Phase.CONFIRM)
-            saddle = testing & confirm.leaves_saddle(here, there, stride, slopes.trapezoid, error)
-            accepted |= saddle & (state.nit < self.problem.settings.maxiter)
+            lower = running(state) & self.prober.finds_lower(state, there, stride, slopes, error)
+            accepted |= lower & (state.nit < self.problem.settings.maxiter)
         return Judged(there, stride, slopes, finding, error, starting, searching, accepted, failed, accepted | starting)
 
     def learn(self, state: Descent, seen: Judged) -> tuple[Descent, Array]:
@@ -86,26 +89,10 @@ class Pass(NamedTuple):
         return history.recorded(state, state.line.bracket.step, method.diagnostics(model), seen.moved), Hg
 
     def read_probe(self, old: Descent, state: Descent, seen: Judged) -> tuple[Descent, Reading]:
-        """At the start, look for signs of unlike scales. After a probe, work out what it showed."""
-        (count, measured), no = old.probes, jnp.array(False)
-        nothing = Reading(no, no, jnp.ones_like(seen.error), no, no, no, jnp.ones_like(seen.error))
-
-        def read() -> tuple[Array, Reading]:
-            here = self.region.downhill(state.here)
-            found = scales.read(here, seen.there, seen.stride, measured, count, self.accuracy)
-            scaling = old.in_phase(Phase.SCALE)
-            unlike = seen.starting & scales.look_unlike(here.x, here.g, self.accuracy) if self.scales_early else no
-            reading = nothing._replace(unlike=unlike, scaled=scaling & found.known, scale=found.scale)
-            if self.problem.settings.gtol is not None:
-                return found.measured, reading
-            noise = where(old.records.rescaled & old.records.model_failed, seen.error + tiny(measured), 0)
-            answer = self._test(old).read(seen.there, seen.stride, old.line.bracket.step, seen.error, measured, noise)
-            response, confirmed, refused, contradicted, length = answer
-            tested = Reading(no, no, found.scale, confirmed, refused | seen.accepted, contradicted, length)
-            return select(old.in_phase(Phase.CONFIRM), (response, tested), (found.measured, reading))
-
-        measured, reading = seldom(running(old) & ~seen.searching, read, (measured, nothing), self.space.size)
-        return state._replace(probes=Probes(count + 1, measured)), reading
+        """Work out what the evaluation showed, if it was the start or a probe."""
+        read, nothing = functools.partial(self.prober.read, old, state.here, seen), Reading.blank(seen.error)
+        probes, reading = seldom(running(old) & ~seen.searching, read, (old.probes, nothing), self.space.size)
+        return state._replace(probes=probes._replace(made=probes.made + 1)), reading
 
     def decide(self, old: Descent, state: Descent, seen: Judged, probed: Reading, Hg: Array) -> tuple[Descent, Next]:
         """Keep the records, choose what comes next, and stop if there is a reason to."""
@@ -129,7 +116,7 @@ class Pass(NamedTuple):
             hopeful = (seen.accepted & seen.searching | pause | seen.starting & ~cold) & stopping.is_worth_testing(
                 state, step, fall, self.accuracy
             )
-            test = fails | hopeful | old.in_phase(Phase.CONFIRM) & ~probed.refused
+            test = fails | hopeful | probed.narrow | old.in_phase(Phase.CONFIRM) & ~probed.refused
             abandoned = probed.refused & state.records.model_failed
         scale = abandoned | cold & probed.unlike | old.in_phase(Phase.SCALE) & ~probed.scaled
 
@@ -137,7 +124,7 @@ class Pass(NamedTuple):
         state = history.with_probes(state._replace(status=where(running(old), status, old.status)), probed.confirmed)
         going = running(state) & jnp.isfinite(state.here.largest)
         anew = going & ~scale & ~test & (seen.moved | ~seen.searching)
-        return state, Next(anew, cold | going & probed.scaled, going & scale, going & test)
+        return state, Next(anew, cold | going & probed.scaled, going & scale, going & test, going & probed.narrow)
 
     def turn(self, state: Descent, seen: Judged, probed: Reading, following: Next, Hg: Array) -> Descent:
         """Set up the next evaluation: a further trial, a search along -H·g, or a probe."""
@@ -145,14 +132,15 @@ class Pass(NamedTuple):
         here, probing = self.region.downhill(state.here), following.scale | following.confirm
         phase = where(following.search, int(Phase.SEARCH), state.phase)
         phase = where(following.scale, int(Phase.SCALE), where(following.confirm, int(Phase.CONFIRM), phase))
+        phase = where(following.valley, int(Phase.VALLEY), phase)
         count = where(probing & (phase == state.phase), state.probes.made, 0)
         state = state._replace(phase=phase, probes=state.probes._replace(made=count))
 
         def redirect() -> tuple[Array, Array, Array]:
             scale, shape = self._first_model(state, here, probed)
             guess = scales.first_lengths(sizes(here.x, state.records.extents), here.g, self.accuracy)
-            measured = where(count > 0, state.probes.measured, where(following.scale, guess, 0))
-            probe = self.probe(state._replace(probes=Probes(count, measured)))
+            measured = where((count > 0) | following.valley, state.probes.measured, where(following.scale, guess, 0))
+            probe = self.prober.direction(state._replace(probes=state.probes._replace(measured=measured)))
             steepest = self.region.feasible(state.here, scale * shape * method.seed(here.g))
             return where(probing, probe, steepest), where(probing, measured, shape), scale
 
@@ -162,24 +150,12 @@ class Pass(NamedTuple):
         model = method.restart(state.model, following.restart, here.g, scale, where(probing, 1, measured))
 
         bracket = search.start(step, Hg)
-        length = where(count == 0, self.accuracy.probe, probed.length)
+        length = where((count > 0) | following.valley, probed.length, self.accuracy.probe)
         bracket = bracket._replace(step=where(following.confirm, length, where(following.scale, 1, bracket.step)))
         onward = state.line._replace(bracket=select(seen.searching, seen.finding.bracket, state.line.bracket))
         line = select(following.search | probing, Line(Hg, onward.fall, bracket, unusual), onward)
         line = line._replace(fall=dot(here.g, line.Hg))
-        return state._replace(line=line, model=model, probes=Probes(count, measured))
-
-    def probe(self, state: Descent) -> Array:
-        """Return the direction of a state's next probe."""
-        scaling = scales.direction(self.region, state.here.x, state.probes.measured, state.probes.made)
-        if self.problem.settings.gtol is not None:
-            return scaling
-        return where(state.in_phase(Phase.CONFIRM), self._test(state).direction(), scaling)
-
-    def _test(self, state: Descent) -> confirm.Test:
-        extents, decrease = state.records.extents, state.records.decrease
-        assert extents is not None
-        return confirm.Test(self.region, self.accuracy, state.here, extents, decrease, state.probes.made)
+        return state._replace(line=line, model=model, probes=state.probes._replace(measured=measured))
 
     def _first_model(self, state: Descent, here: Point, probed: Reading) -> tuple[Array, Array]:
         """Return the model to start from, as scale·diag(shape).
@@ -223,7 +199,7 @@ class QuasiNewton:
         if (extents := state.records.extents) is not None:  # at the start, the records are still the last problem's
             decrease = where(state.in_phase(Phase.START), -1, state.records.decrease)
             region = confirm.as_tested(region, accuracy, extents, decrease)
-        return Pass(self.space, problem, region, accuracy, self.scales_early, self.analytic)
+        return Pass(self.space, problem, region, accuracy, Prober(region, accuracy, self.scales_early), self.analytic)
 
     def blank(self, problem: Problem) -> Descent:
         (method, search, gtol, *_), here = problem.settings, self.objective.unevaluated(problem.start(self.space))
@@ -231,7 +207,9 @@ class QuasiNewton:
         model = method.init(here.x, zero + 1) if problem.model is None else problem.model
         line = Line(here.g, zero + 1, search.start(zero, here.g)._replace(step=zero), jnp.array(False))
         records, status = progress.begun(here, zero, default_rule=gtol is None), count + int(Status.RUNNING)
-        state = Descent(here, line, model, count, Probes(count, here.g), records, status, count, count, None)
+        few = Accuracy.of(self.space, self.objective.dtype).few
+        probes = Probes(count, here.g, Valley.blank(here.g) if gtol is None and few else None)
+        state = Descent(here, line, model, count, probes, records, status, count, count, None)
         return history.begun(self.history, state, method.diagnostics(model))
 
     def load(self, state: Descent, problem: Problem, now: Array) -> Descent:

@@ -3,11 +3,13 @@
 import enum
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.methods.base import Model
 from jaxqn.step.accuracy import Extents
 from jaxqn.step.line import Finding, Line, Point, Slopes, Stride
+from jaxqn.step.valley import Valley
 
 
 class Phase(enum.IntEnum):
@@ -17,13 +19,15 @@ class Phase(enum.IntEnum):
     SEARCH = 1  # a trial of the line search
     SCALE = 2  # a probe that measures the variables' scales, from which the model starts again
     CONFIRM = 3  # a probe that tests whether the point is a minimum
+    VALLEY = 4  # a probe that then looks along a narrow valley
 
 
 class Probes(NamedTuple):
     """The probes of the present phase."""
 
     made: Array
-    measured: Array  # for each variable: its length in SCALE, and the largest response of its gradient in CONFIRM
+    measured: Array  # for each variable: its length in SCALE, and the largest response of its gradient after it
+    valley: Valley | None = None  # only for a few variables under the default rule, and never in a stored state
 
 
 class Reading(NamedTuple):
@@ -33,9 +37,16 @@ class Reading(NamedTuple):
     scaled: Array  # the scales are known: H is about scale·diag(measured)
     scale: Array
     confirmed: Array
+    narrow: Array  # the point is a minimum unless it is in a narrow valley, which the next probe looks along
     refused: Array
     contradicted: Array  # the value at the probe does not fit the slopes
     length: Array  # of the next probe of a test
+
+    @classmethod
+    def blank(cls, like: Array) -> "Reading":
+        """Return that of a pass that showed nothing."""
+        no, one = jnp.array(False), jnp.ones_like(like)
+        return cls(no, no, one, no, no, no, no, one)
 
 
 class Records(NamedTuple):

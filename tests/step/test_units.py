@@ -85,6 +85,28 @@ class TestAnyUnits:
         assert np.all(exact.squares(result.x)[result.success] <= exact.squares(exact.truth)[result.success])
 
 
+def polynomial(t, y, degree, dtype):
+    """Fit one from several starts, and return each verdict, with f over its least."""
+    V, starts = np.vander(t, degree + 1), np.random.default_rng(0).normal(size=(20, degree + 1))
+    starts, *args = (v.astype(dtype) for v in (starts, V, y))
+    result = jaxqn.minimize_batch(lambda b, V, y: jnp.sum((V @ b - y) ** 2), starts, args, in_axes=(0, None, None))
+    least = np.sum((np.polynomial.Polynomial.fit(t, y, degree)(t) - y) ** 2)
+    return np.asarray(result.success), np.sum((np.asarray(result.x, float) @ V.T - y) ** 2, axis=1) / least
+
+
+class TestNarrowValleys:
+    t, noise = np.linspace(0, 30, 40), 0.1 * np.random.default_rng(1).normal(size=40)
+
+    @pytest.mark.parametrize("dtype, origin", [("float32", 1e4), ("float64", 1e8)])
+    def test_a_line_far_from_its_origin_is_found(self, dtype, origin):
+        success, excess = polynomial(origin + self.t, 3 + self.t / 10 + self.noise, 1, dtype)
+        assert excess.max() < 1.01 and success.mean() >= 0.75
+
+    def test_one_that_float32_cannot_follow_is_seldom_a_success(self):
+        success, excess = polynomial(1990 + self.t, (self.t - 10) ** 2 / 100 + self.noise, 2, "float32")
+        assert np.mean(success & (excess > 1.01)) <= 0.2
+
+
 def test_a_box_narrower_than_any_gtol():
     result = jaxqn.minimize(lambda x: (x / 1e-6 - 3) ** 2, 8e-6, lower=0, upper=1e-5)
     assert result.success and result.x == pytest.approx(3e-6, rel=1e-8)
