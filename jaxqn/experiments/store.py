@@ -7,6 +7,7 @@ import contextlib
 import csv
 import io
 import json
+import math
 import os
 import re
 import shutil
@@ -82,6 +83,17 @@ def _read_part(path: Path) -> Part:
     raise ValueError(f"{path} is damaged; run the sweep again to redo that part")
 
 
+def _same(old: Any, new: Any) -> bool:
+    """Compare two descriptions, but not the last digits of their reals: NumPy's powers differ there between CPUs."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        return list(old) == list(new) and all(map(_same, old.values(), new.values()))
+    if isinstance(old, list) and isinstance(new, list):
+        return len(old) == len(new) and all(map(_same, old, new))
+    if isinstance(old, float) and isinstance(new, float) and math.isclose(old, new, rel_tol=1e-14):
+        return True
+    return json.dumps(old) == json.dumps(new)
+
+
 class Store:
     """The directory of one sweep. Opening it claims it, or checks that it holds this same sweep."""
 
@@ -96,9 +108,9 @@ class Store:
             self.directory.mkdir(parents=True, exist_ok=True)
             content = json.dumps({"format": FORMAT, "sweep": sweep, "probes": probes}, indent=1)
             write_atomically(manifest, content.encode(), overwrite=False)
-        stored = _manifest(self.directory)
+        stored, sweep = _manifest(self.directory), json.loads(json.dumps(sweep))
         keys = sweep | stored["sweep"]
-        differing = [key for key in keys if json.dumps(stored["sweep"].get(key)) != json.dumps(sweep.get(key))]
+        differing = [key for key in keys if not _same(stored["sweep"].get(key), sweep.get(key))]
         if not differing and not np.allclose(stored["probes"], probes, rtol=1e-5, atol=0, equal_nan=True):
             differing = ["objectives"]
         if differing:

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import shutil
+import shutil
 import signal
 import subprocess
 import sys
@@ -93,6 +94,15 @@ def test_a_different_sweep_is_refused(stored, change, named):
     with pytest.raises(ValueError, match=f"different sweep.*{named}"):
         run(out=stored[0], **change)
     pd.testing.assert_frame_equal(experiments.load(stored[0]), stored[1])
+
+
+def test_a_sweep_resumes_on_a_cpu_that_rounds_its_settings_differently(stored, tmp_path):
+    manifest = shutil.copytree(stored[0], tmp_path / "moved") / "sweep.json"
+    before = json.loads(manifest.read_text())
+    after = json.loads(manifest.read_text(), parse_float=lambda text: float(text) * (1 + 2**-52))
+    assert before["sweep"] != after["sweep"]
+    manifest.write_text(json.dumps(after))
+    pd.testing.assert_frame_equal(run(out=manifest.parent), stored[1])
 
 
 def test_a_newer_format_is_refused(tmp_path):

@@ -85,7 +85,8 @@ def test_a_batch_and_the_settings_open(stored):
     assert batch.hess_inv.todense().shape == (2, 3, 3) and batch.history["fun"][1, batch.nit[1]] == batch.fun[1]
     for name, method in stored["methods"].items():
         assert type(method) is type(jaxqn.METHODS[name])
-        jax.tree.map(np.testing.assert_array_equal, *map(jax.tree.leaves, (method, jaxqn.METHODS[name])))
+        for old, new in zip(jax.tree.leaves(method), jax.tree.leaves(jaxqn.METHODS[name]), strict=True):
+            np.testing.assert_allclose(old, new, rtol=1e-15)  # default weights are powers, which vary with the CPU
     assert stored["searches"] == [jaxqn.wolfe(c2=0.5), jaxqn.armijo(), jaxqn.fixed_step(0.1)]
     assert stored["status"] is jaxqn.Status.UNBOUNDED
 
