@@ -66,9 +66,8 @@ def methods() -> None:
 
 def costly() -> None:
     """The leading methods where evaluations are all the cost."""
-    leaders = [
-        label for label in CONTENDERS if label == "auto" or "biggs" in label or label == "ms_lbfgs(diagonal=True)"
-    ]
+    multisecant = ("ms_lbfgs(diagonal=True)", "almost_multisecant(scaling='limited')")
+    leaders = [label for label in CONTENDERS if label == "auto" or "biggs" in label or label in multisecant]
     table("`costly`", "features", "method", "evaluations", "ms a problem", "solved", "s to compile")
     for features in ("independent", "correlated"):
         w = workloads.costly(correlated=features == "correlated")
