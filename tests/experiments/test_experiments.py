@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import shutil
-import shutil
 import signal
 import subprocess
 import sys

@@ -89,7 +89,9 @@ def polynomial(t, y, degree, dtype):
     """Fit one from several starts, and return each verdict, with f over its least."""
     V, starts = np.vander(t, degree + 1), np.random.default_rng(0).normal(size=(20, degree + 1))
     starts, *args = (v.astype(dtype) for v in (starts, V, y))
-    result = jaxqn.minimize_batch(lambda b, V, y: jnp.sum((V @ b - y) ** 2), starts, tuple(args), in_axes=(0, None, None))
+    result = jaxqn.minimize_batch(
+        lambda b, V, y: jnp.sum((V @ b - y) ** 2), starts, tuple(args), in_axes=(0, None, None)
+    )
     least = np.sum((np.polynomial.Polynomial.fit(t, y, degree)(t) - y) ** 2)
     return np.asarray(result.success), np.sum((np.asarray(result.x, float) @ V.T - y) ** 2, axis=1) / least
 
