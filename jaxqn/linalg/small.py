@@ -73,7 +73,7 @@ def polar(A: Array, A_inv: Array) -> Array:
 
     def step(carry: tuple[Array, Array], _: Any) -> tuple[Array, Array]:
         X, (alpha, low) = carry[0], widened(carry[1])
-        return 1.5 * alpha * X - 0.5 * alpha**3 * dot(X, X.T, X), low
+        return dot(X, 1.5 * alpha * eye(X) - 0.5 * alpha**3 * dot(X.T, X)), low
 
     floor, done = eps(A) ** 0.5, 1 - 4 * eps(A)
     most, worst = 0, floor

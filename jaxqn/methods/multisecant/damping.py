@@ -7,13 +7,11 @@ With u = B^½·s and v = ±H^½·y, damping moves u a share θs of the way to v,
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxqn._settings import Real
 from jaxqn.linalg import where
 from jaxqn.linalg.control import by_device, iterate
-from jaxqn.linalg.small import row_at
 
 _NARROW, _WIDE = (17, 8), (513, 3)  # points and rounds of equal accuracy. An accelerator pays by the round
 
@@ -65,16 +63,15 @@ def shares(products: Products, eps_s: Real, eps_y: Real, needed: Array) -> tuple
         return jnp.maximum(_least_share(a, b, c, w, eps_s), _least_share(c, b, a, 1 - w, eps_y))
 
     def search(points: int, rounds: int) -> Array:
-        grids = np.outer((2 / (points - 1)) ** np.arange(rounds), np.linspace(-0.5, 0.5, points))
-
-        def narrow(centre: Array, count: Any) -> Array:
-            w = jnp.clip(centre + row_at(jnp.asarray(grids, a.dtype), count), 0, 1)
+        def narrow(carry: tuple[Array, Array], _: Any) -> tuple[Array, Array]:
+            centre, spacing = carry
+            w = jnp.clip(centre + spacing * (jnp.arange(points, dtype=a.dtype) - points // 2), 0, 1)
             r = size(w)
             allowed = (r * jnp.maximum(w, 1 - w) <= 0.5) | (w == centre)
             cost = where(allowed & (r >= 0), r * r * (w * w + (1 - w) ** 2), jnp.inf)
-            return jnp.min(where(cost == jnp.min(cost), w, 1))
+            return jnp.min(where(cost == jnp.min(cost), w, 1)), 2 * spacing / (points - 1)
 
-        return iterate(lambda _: needed, narrow, jnp.full_like(a, 0.5), rounds)
+        return iterate(lambda _: needed, narrow, (jnp.full_like(a, 0.5), jnp.full_like(a, 1 / (points - 1))), rounds)[0]
 
     w = by_device(lambda: search(*_NARROW), lambda: search(*_WIDE))
     r = where(needed, size(w), 0)
