@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxqn.linalg.hints import packed_loop
 from jaxqn.searches.base import LineSearch, Verdict
 from jaxqn.solve.layout import Layout
 from jaxqn.step.box import Region
@@ -59,4 +60,4 @@ def run_search(
     hopeless = ~jnp.isfinite(here.largest) | (~line.descends if search.guarded else False)
     zero = jnp.zeros_like(line.fall)
     first = Search(line, zero, *start, zero, zero, Verdict(jnp.array(False), hopeless), jnp.zeros((), jnp.int32))
-    return lax.while_loop(lambda carry: ~(carry.verdict.accepted | carry.verdict.failed), trial, first)
+    return packed_loop(lambda carry: ~(carry.verdict.accepted | carry.verdict.failed), trial, first)

@@ -19,17 +19,10 @@ def _times(factor: Array, v: Array) -> Array:
 
 
 @record
-class Seeded(Method):
-    """A method and the root of its first matrix, which is a vector if that is diagonal."""
+class _Wrapper(Method):
+    """A method that works through another."""
 
     inner: Method
-    root: Array
-    inverse_root: Array
-
-    @classmethod
-    def of(cls, method: Method, root: Array, inverse_root: Array) -> "Seeded":
-        """Wrap a method. A dense one keeps H₀ as it is, and a limited one goes on fitting its multiple."""
-        return cls(1.0, dataclasses.replace(method, initial_scale=1.0) if method.dense else method, root, inverse_root)
 
     @property
     def dense(self) -> bool:
@@ -42,6 +35,19 @@ class Seeded(Method):
     @property
     def intricate(self) -> bool:
         return self.inner.intricate
+
+
+@record
+class Seeded(_Wrapper):
+    """A method and the root of its first matrix, which is a vector if that is diagonal."""
+
+    root: Array
+    inverse_root: Array
+
+    @classmethod
+    def of(cls, method: Method, root: Array, inverse_root: Array) -> "Seeded":
+        """Wrap a method. A dense one keeps H₀ as it is, and a limited one goes on fitting its multiple."""
+        return cls(1.0, dataclasses.replace(method, initial_scale=1.0) if method.dense else method, root, inverse_root)
 
     def _dual(self, g: Array) -> Array:
         return _times(self.root.T, g)
@@ -84,27 +90,13 @@ class RescaledModel(NamedTuple):
 
 
 @record
-class Rescaled(Method):
+class Rescaled(_Wrapper):
     """A method that is not `unit_free`, given a place for the scales that a solve measures."""
-
-    inner: Method
 
     @classmethod
     def of(cls, method: Method) -> "Rescaled":
         """Wrap a method."""
         return cls(method.initial_scale, method)
-
-    @property
-    def dense(self) -> bool:
-        return self.inner.dense
-
-    @property
-    def definite(self) -> bool:
-        return self.inner.definite
-
-    @property
-    def intricate(self) -> bool:
-        return self.inner.intricate
 
     @property
     def unit_free(self) -> bool:

@@ -165,17 +165,23 @@ class Box(NamedTuple):
         largest = jnp.max(where((jnp.isfinite(g) | excused) & jnp.isfinite(x), residual, jnp.inf))
         return there._replace(f=f, largest=where(jnp.isfinite(f), largest, jnp.inf))
 
+    def stride(self, here: Point, there: Point) -> Stride:
+        """Return a step as it was taken. A variable that did not move has no part in it."""
+        s = there.x - here.x
+        y = where(s != 0, finite(there.g - here.g), 0)
+        return Stride(s, y, dot(s, y))
+
     def survey(
         self, space: Space, line: Line, here: Point, there: Point, near: Array, as_taken: bool = True
     ) -> tuple[Point, Stride, Slopes]:
-        """Measure a trial, always by the step as it was taken. A variable that did not move has no part in the pair."""
-        s, g, cell = there.x - here.x, self.gradient(here), self.cell(here.x, line.bracket.high.rise == jnp.inf)
-        y = where(s != 0, finite(there.g - here.g), 0)
+        """Measure a trial, always by the step as it was taken."""
+        s, y, _ = stride = self.stride(here, there)
+        g, cell = self.gradient(here), self.cell(here.x, line.bracket.high.rise == jnp.inf)
         ahead = here.x - line.bracket.step * line.Hg
         stopped = (line.Hg > 0) & (ahead <= cell.lower) | (line.Hg < 0) & (ahead >= cell.upper)
         there, slope = self.measured(here, there, near), -dot(g + y, where(stopped, 0, line.Hg))
         slope = where(jnp.any(stopped) & (there.f < here.f), jnp.minimum(slope, 0), slope)
-        return there, Stride(s, y, dot(s, y)), Slopes(slope, dot(s, g + y / 2))
+        return there, stride, Slopes(slope, dot(s, g + y / 2))
 
     def hessian_step(self, line: Line, here: Point, stride: Stride) -> Array:
         """Return B·s as nearly as it is known: a bent step is not the one that the model chose."""

@@ -46,12 +46,6 @@ class Stride(NamedTuple):
     y: Array
     sy: Array
 
-    @classmethod
-    def between(cls, here: Point, there: Point) -> "Stride":
-        """Return the step as it was taken, after rounding."""
-        s, y = there.x - here.x, there.g - here.g
-        return cls(s, y, dot(s, y))
-
     def pair(self, here: Point, Bs: Array, excess: Array, taken: Array) -> Pair:
         """Return what a method learns from a step that began `here`."""
         return make_pair(self.s, self.y, self.sy, Bs, here.g, excess, taken)
@@ -119,7 +113,7 @@ class Free:
 
     def measured(self, here: Point, there: Point, near: Array) -> Point:
         """Return a point whose `largest` is what `gtol` tests, or infinite if the point is not finite."""
-        return there.checked(Stride.between(here, there))
+        return there.checked(self.stride(here, there))
 
     def downhill(self, here: Point) -> Point:
         """Return the point as a search sees it."""
@@ -137,6 +131,11 @@ class Free:
         """Return the optax update that takes the parameters from `start` to the trial point from x."""
         return space.rounded(-line.bracket.step * line.Hg)
 
+    def stride(self, here: Point, there: Point) -> Stride:
+        """Return a step as it was taken, after rounding."""
+        s, y = there.x - here.x, there.g - here.g
+        return Stride(s, y, dot(s, y))
+
     def survey(
         self, space: Space, line: Line, here: Point, there: Point, near: Array, as_taken: bool = False
     ) -> tuple[Point, Stride, Slopes]:
@@ -147,7 +146,7 @@ class Free:
         """
         slopes, step = Slopes.along(line, there), line.bracket.step
         if as_taken or space.size < LONG or space.eps > eps(here.x):
-            stride = Stride.between(here, there)
+            stride = self.stride(here, there)
         else:
             stride = Stride(-step * line.Hg, there.g - here.g, step * (line.fall + slopes.end) + jnp.sum(0 * there.x))
         return there.checked(stride), stride, slopes

@@ -5,7 +5,6 @@ The line search is part of the state. Every pass runs the same code and masks wh
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jaxqn.linalg.control import seldom
 from jaxqn.linalg.hints import settled
 from jaxqn.methods.base import Model
 from jaxqn.step import confirm, history, progress, scales, stopping
-from jaxqn.step.accuracy import Accuracy, relative_step, sizes
+from jaxqn.step.accuracy import Accuracy, sizes
 from jaxqn.step.box import Region, region_of
 from jaxqn.step.history import History
 from jaxqn.step.interface import Objective, Outcome, Problem, running
@@ -90,8 +89,13 @@ class Pass(NamedTuple):
 
     def read_probe(self, old: Descent, state: Descent, seen: Judged) -> tuple[Descent, Reading]:
         """Work out what the evaluation showed, if it was the start or a probe."""
-        read, nothing = functools.partial(self.prober.read, old, state.here, seen), Reading.blank(seen.error)
-        probes, reading = seldom(running(old) & ~seen.searching, read, (old.probes, nothing), self.space.size)
+
+        def read() -> tuple[Probes, Reading]:
+            stride = self.region.stride(old.here, seen.there)  # formed here, so that other passes need not store it
+            return self.prober.read(old, state.here, seen._replace(stride=stride))
+
+        unread = old.probes, Reading.blank(seen.error)
+        probes, reading = seldom(running(old) & ~seen.searching, read, unread, self.space.size)
         return state._replace(probes=probes._replace(made=probes.made + 1)), reading
 
     def decide(self, old: Descent, state: Descent, seen: Judged, probed: Reading, Hg: Array) -> tuple[Descent, Next]:
@@ -100,7 +104,7 @@ class Pass(NamedTuple):
         here, no = self.region.downhill(state.here), jnp.array(False)
         cold = seen.starting & (self.problem.model is None) & (True if sequel is None else ~sequel.keeps_model)
         fall, records = dot(here.g, Hg), progress.after(old, state, seen, probed, self.accuracy, sequel, self.analytic)
-        step = None if gtol is not None else relative_step(here, Hg, records.extents)
+        step = None if gtol is not None else progress.next_step(here, Hg, records, seen)
         records = progress.waited(records, old, seen, step, self.accuracy)
 
         # A model that has failed starts again from measured scales. The default rule first tests for a minimum.

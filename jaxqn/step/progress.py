@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.linalg import select, where
-from jaxqn.step.accuracy import NEGLIGIBLE, Accuracy, Extents
+from jaxqn.linalg.control import seldom
+from jaxqn.step.accuracy import NEGLIGIBLE, RAW_GTOL, Accuracy, Extents, relative_step
 from jaxqn.step.interface import Sequel
 from jaxqn.step.line import NOISE_MARGIN, Point
 from jaxqn.step.state import Descent, Judged, Reading, Records
@@ -67,6 +68,13 @@ def after(
     )
     inherited = jnp.zeros_like(fall) if sequel is None else where(sequel.warm, last.decrease, 0)
     return select(seen.starting, begun(here, inherited, last.extents is not None), records)
+
+
+def next_step(here: Point, Hg: Array, records: Records, seen: Judged) -> Array:
+    """Return the model's step as a share of the variables' sizes. It counts as long while all is going well."""
+    doubt = ~seen.accepted | (records.idle > 0) | (records.refusals > 0) | (here.largest <= RAW_GTOL)
+    long = jnp.full_like(here.largest, jnp.inf)
+    return seldom(doubt, lambda: relative_step(here, Hg, records.extents), long, len(Hg))
 
 
 def waited(records: Records, old: Descent, seen: Judged, step: Array | None, accuracy: Accuracy) -> Records:

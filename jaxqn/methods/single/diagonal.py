@@ -38,8 +38,9 @@ def next_diagonal(D: Array, s: Array, y: Array) -> Array:
     weight = s * s / D
     change = jnp.maximum(1 - weight / jnp.sum(weight), 0) * dot(y, D * y) + D * y * y
     gamma, spread = 1 / dot(y, y), eps(D) ** 0.5
-    held = jnp.clip(D / change, jnp.minimum(D, gamma * spread), jnp.maximum(D, gamma / spread))
-    return where((s != 0) & (change > tiny(D)) & jnp.isfinite(D / change), D / change, held)
+    free = (s != 0) & (change > tiny(D)) & (change * float(jnp.finfo(D.dtype).max) > D)
+    low, high = jnp.minimum(D, gamma * spread), jnp.maximum(D, gamma / spread)
+    return jnp.clip(D / change, where(free, 0, low), where(free, jnp.inf, high))
 
 
 @record
