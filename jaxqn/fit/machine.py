@@ -164,7 +164,10 @@ class Pass(NamedTuple):
         # A variable that leaps to where it no longer matters cannot find its way back.
         leaps = (jnp.abs(s) > jnp.abs(here.x) / 2) & (linear.lengths < accuracy.eps * state.linear.lengths)
         lost = jnp.any(leaps) & (there.f > 0) if self.analytic else False
-        accepted = trying & jnp.isfinite(there.largest) & (fall > 1e-4 * jnp.maximum(state.gain, 0)) & ~jnp.array(lost)
+        # A long step to the other sign may have jumped a pole, if neither the model nor the slopes account for it.
+        flips = (jnp.sign(here.x) * jnp.sign(there.x) < 0) & (jnp.abs(s) > state.extents.reach / 2)
+        jumped = jnp.any(flips) & (fall < 0.75 * state.gain) & (jnp.abs(fall - by_slopes) > fall / 2)
+        accepted = trying & jnp.isfinite(there.largest) & (fall > 1e-4 * jnp.maximum(state.gain, 0)) & ~(jumped | lost)
         if self.problem.settings.gtol is None:
             saddle = running(state) & state.probing.active
             saddle &= confirm.leaves_saddle(here, there, stride, -by_slopes, error)
@@ -217,7 +220,7 @@ class Pass(NamedTuple):
         if gtol is None:
             done = (seen.accepted | seen.starting) & state.linear.exhausted
             sure = done & ~jnp.any(state.extents.faded) if self.exact else seen.starting & (here.f == 0)
-            answer = self._answer(old, seen, stalled & progress.restarted)
+            answer = self._answer(old, seen, lenient=old.linear.exhausted | stalled & progress.restarted)
             tested = probing.active & ~seen.accepted
             converged, refused = sure | tested & answer.confirmed, tested & answer.refused
             active = where(tested, ~answer.refused, done | stalled)
@@ -295,9 +298,10 @@ class Pass(NamedTuple):
     def _test(self, state: Fitting, count: Array) -> confirm.Test:
         return confirm.Test(self.region, self.accuracy, state.here, state.extents, state.decrease, count)
 
-    def _answer(self, old: Fitting, seen: Judged, noisy: Array) -> confirm.Answer:
+    def _answer(self, old: Fitting, seen: Judged, lenient: Array) -> confirm.Answer:
+        """Read a probe. It is `lenient` on the gradient's size once the model has nothing left to gain."""
         active, count, length, response = old.probing
-        read, noise = self._test(old, count).read, where(noisy, jnp.inf, jnp.zeros_like(length))
+        read, noise = self._test(old, count).read, where(lenient, jnp.inf, jnp.zeros_like(length))
         unread = confirm.Answer(response, no := jnp.array(False), no, no, length)
         return seldom(
             active, functools.partial(read, seen.there, seen.stride, length, old.linear.error, response, noise), unread

@@ -137,6 +137,15 @@ def test_hard_residuals_in_any_units(dtype):
             assert name != "a large constant" or np.abs(x[:, 0] - 1).max() < 1e-4
 
 
+def test_large_residuals_succeed_when_a_probe_must_bear_out_the_jacobian():
+    rng, count = np.random.default_rng(0), 8 * 16
+    which, (_, start, least) = list(CASES).index("Brown and Dennis"), CASES["Brown and Dennis"]
+    starts, scales = start * np.exp(rng.normal(size=(count, 4)) / 2), 10 ** rng.uniform(-4, 4, count)
+    for z0, scale in zip(np.split(starts, 16), np.split(scales, 16), strict=True):  # in the shape that is compiled
+        result = jaxqn.least_squares_batch(case, z0, (np.full(8, which), np.ones((8, 4)), scale))
+        assert result.success.all() and np.allclose(2 * result.fun / scale**2, least)
+
+
 @pytest.mark.parametrize("name", fits.FITS)
 def test_batches_in_float32_and_one_bad_fit_fails_alone(name, float32):
     exact = fits.FITS[name](seed=1, count=200)
@@ -145,6 +154,16 @@ def test_batches_in_float32_and_one_bad_fit_fails_alone(name, float32):
     result = jaxqn.least_squares_batch(fit.residual, fit.x0, (fit.data,), **fit.box)
     assert result.status[7] == Status.NON_FINITE_START and result.success.sum() == 199 and result.nfev.mean() < 9
     assert np.all(exact.squares(result.x)[result.success] <= exact.squares(exact.truth)[result.success])
+
+
+def test_a_saturation_curve_does_not_jump_its_poles(float32):
+    rng, doses = np.random.default_rng(0), np.geomspace(1e-7, 1e-3, 12)
+    top, half = rng.uniform(1e-9, 5e-9, (200, 1)), rng.uniform(1e-6, 2e-5, (200, 1))
+    rates = top * (doses / (half + doses) + 0.02 * rng.normal(size=(200, 12)))
+    result = jaxqn.least_squares_batch(
+        lambda p, y: p[0] * doses / (p[1] + doses) - y, np.array([1e-9, 1e-5]), (rates,), in_axes=(None, 0)
+    )
+    assert result.success.all() and np.abs(result.x[:, 1:] / half - 1).max() < 0.5
 
 
 def test_float32_keeps_a_fit_that_the_normal_equations_lose(float32):
