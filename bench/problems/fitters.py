@@ -4,6 +4,8 @@ A peer with no bounds gets the unbounded problem, and is judged by the same sums
 """
 
 import functools
+import importlib.util
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -67,10 +69,30 @@ def _scipy(fit: Fit) -> Callable[[], Any]:
     return lambda: np.array([least_squares(lambda x, y=y: fit.model(x, np) - y, x0, **options).x for x0, y in pairs])
 
 
+def _nlsq(fit: Fit) -> Callable[[], Any]:
+    """NLSQ works in float64 alone. One fitter serves every fit, so that it compiles once."""
+    from nlsq import CurveFit
+
+    def model(_: jax.Array, *x: jax.Array) -> jax.Array:
+        return fit.model(jnp.stack(x), jnp)
+
+    logging.disable(logging.WARNING)  # it logs several lines a fit
+    fitter, points = CurveFit(), np.arange(float(fit.data.shape[1]))
+    options = {"bounds": tuple(fit.box.values()), "x_scale": "jac"} if fit.box else {}
+    pairs = list(zip(fit.x0.astype(float), fit.data.astype(float), strict=True))
+
+    def run() -> np.ndarray:
+        with jax.enable_x64(True):
+            return np.array([fitter.curve_fit(model, points, y, x0, **options).x for x0, y in pairs])
+
+    return run
+
+
 BASELINES = {f"plain, chunks of {size}": functools.partial(_mapped, plain, size) for size in (10, 100)}
 COMPILED = {
     f"{name}, {label}": functools.partial(_mapped, solve, chunk)
     for name, solve in (("Optimistix", _optimistix), ("JAXopt", _jaxopt))
     for label, chunk in (("map", None), ("chunks of 50", 50))
 }
-LOOPS = {"SciPy": _scipy}
+# NLSQ needs Python 3.12 and brings a great many packages, so it is timed only where someone has installed it.
+LOOPS = {"SciPy": _scipy} | ({"NLSQ": _nlsq} if importlib.util.find_spec("nlsq") else {})
