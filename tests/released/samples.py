@@ -5,6 +5,7 @@
 
 import argparse
 import gzip
+import importlib
 import inspect
 import json
 import pickle
@@ -16,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import scipy.optimize
 
 import jaxqn
 from jaxqn import experiments
@@ -63,12 +65,11 @@ def _sample(name):
         state = solver.step(state)
     result = solver.result(state)
     sample = {"solver": state, "result": result, "product": result.hess_inv @ np.ones_like(x0)}
-    sample["next"] = solver.result(solver.step(solver.step(state))).x
     for kind, opt in transformations(method).items():
         step, carry = training_step(opt), (x0, opt.init(x0))
         for _ in range(3):
             carry = step(*carry)
-        sample |= {kind: carry, f"{kind} next": step(*carry)[0]}
+        sample[kind] = carry
     return sample
 
 
@@ -104,7 +105,7 @@ def told(solver, state, fun=objective):
 
 
 def stiff(x):
-    """In float32 its first variable hides the second, and format 2 goes through every phase of its rescue."""
+    """In float32 its first variable hides the second, so a solve must measure their scales."""
     u = jnp.linspace(0, 1, 20, dtype=x.dtype)
     return jnp.mean((1e8 * u * x[0] + x[1] - 3 - 2 * u) ** 2)
 
@@ -118,7 +119,6 @@ def _format_2():
         asking = told(caller, told(caller, blank))
         samples[f"solver {name}"] = {
             "state": state,
-            "next": solver.result(solver.step(state)).x,
             "blank": blank,
             "asking": asking,
             "asked": caller.ask(asking),
@@ -130,13 +130,45 @@ def _format_2():
         opt = jaxqn.optimizer(**options)
         step = training_step(opt)
         carry = step(*step(X0, opt.init(X0)))
-        samples[f"optimizer {name}"] = {"carry": carry, "next": step(*carry)[0]}
-    caller, samples["stiff"] = jaxqn.solver(None), {}
-    state = caller.start(np.zeros(2, "float32"))
-    while not state.done:
-        state = told(caller, state, stiff)
-        samples["stiff"].setdefault(min(0, int(state.inner.watch.idle)), state)
+        samples[f"optimizer {name}"] = {"carry": carry}
     return samples
+
+
+TIMES = np.linspace(0, 4, 12)
+SIGNAL = 2 * np.exp(-TIMES) + 0.01 * np.cos(7 * TIMES)
+WHOLE_SOLVES = {
+    "smooth": (objective, X0, {}),
+    "limited": (objective, X0, {"method": "lbfgs"}),
+    "box": (objective, X0, SOLVERS["box"]),
+    "stiff": (stiff, np.zeros(2, "float32"), {}),
+}
+
+
+def decay(p, y):
+    return p["height"] * jnp.exp(-p["rate"] * TIMES) - y
+
+
+def _every_state(fun, x0, options):
+    """Return all the states of a solve under the default rule, so that each kind of evaluation is among them."""
+    caller = jaxqn.solver(None, **options)
+    states = [caller.start(x0)]
+    while not states[-1].done:
+        states.append(told(caller, states[-1], fun))
+    return states
+
+
+def _format_3():
+    """Return what only format 3 and later can hold."""
+    guess, signals = {"height": 1.0, "rate": 0.5}, np.stack([SIGNAL, 3 * SIGNAL])
+    return {
+        "whole solves": {name: _every_state(*case) for name, case in WHOLE_SOLVES.items()},
+        "minimized": {name: jaxqn.minimize(objective, X0, method=name) for name in ("lbfgs", "bfgsRS", "ms_lbfgs")},
+        "errors": jaxqn.minimize(objective, X0, errors=True),
+        "fit": jaxqn.least_squares(decay, guess, (SIGNAL,), errors=True, history=True, maxiter=30),
+        "fits": jaxqn.least_squares_batch(decay, guess, (signals,), in_axes=(None, 0), errors="absolute"),
+        "scipy": scipy.optimize.minimize(scipy.optimize.rosen, X0, method=jaxqn.scipy_method),
+        "solver": jaxqn.solver(importlib.import_module("tests.released.samples").objective, "lbfgs"),
+    }
 
 
 COMMANDS = {
@@ -145,20 +177,26 @@ COMMANDS = {
 }
 
 
-def _interrupted_sweeps(folder):
+SENSING = ["--problem", "sensing", "--methods", "lbfgs", "auto", "--seeds", "2", "--maxiter", "200"]
+
+
+def _keep_first_part(whole, out):
+    (out / "parts").mkdir(parents=True)
+    for kept in ("sweep.json", "parts/000000.npz"):
+        shutil.copy(whole / kept, out / kept)
+    shutil.rmtree(whole)
+
+
+def _interrupted_sweeps(folder, version):
     from jaxqn.experiments.cli import main
 
-    rng = np.random.default_rng(0)
-    rows = [(a, b, "yes" if a + rng.normal() > 1 else "no") for a, b in rng.normal(size=(40, 2)).round(2)]
-    (folder / "small.csv").write_text("size,weight,kind\n" + "".join(f"{a},{b},{kind}\n" for a, b, kind in rows))
+    whole = folder / "whole"
     for name, flags in COMMANDS.items():
-        whole, out = folder / "whole", folder / f"command-2-{name}"
         main(["sweep", "--problem", str(folder / "small.csv"), *flags, "--out", str(whole)])
-        (out / "parts").mkdir(parents=True)
-        for kept in ("sweep.json", "parts/000000.npz"):
-            shutil.copy(whole / kept, out / kept)
-        shutil.copy(whole / "coefficients.csv", folder / f"coefficients-2-{name}.csv")
-        shutil.rmtree(whole)
+        shutil.copy(whole / "coefficients.csv", folder / f"coefficients-{version}-{name}.csv")
+        _keep_first_part(whole, folder / f"command-{version}-{name}")
+    main(["sweep", *SENSING, "--out", str(whole)])
+    _keep_first_part(whole, folder / f"command-{version}-sensing")
 
 
 def _parameters(function):
@@ -192,6 +230,6 @@ if __name__ == "__main__":
     folder, version = Path(sys.argv[1]), sys.argv[2]
     lines = [f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in interface().items()]
     (folder / f"interface-{version}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    samples = {name: _sample(name) for name in FAMILIES} | _others() | _format_2()
+    samples = {name: _sample(name) for name in FAMILIES} | _others() | _format_2() | _format_3()
     (folder / f"objects-{version}.pickle.gz").write_bytes(gzip.compress(pickle.dumps(samples), mtime=0))
-    _interrupted_sweeps(folder)
+    _interrupted_sweeps(folder, version)

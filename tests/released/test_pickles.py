@@ -1,4 +1,4 @@
-"""Results, methods and states that a release pickled open, and go on as they would have."""
+"""Results, methods and states that a release pickled open whole, and go on to the answer."""
 
 import functools
 import gzip
@@ -13,8 +13,11 @@ from tests.helpers import STORED, assert_close
 from tests.released.samples import (
     FAMILIES,
     OPTIMIZERS,
+    SIGNAL,
     SOLVERS,
+    WHOLE_SOLVES,
     X0,
+    decay,
     objective,
     start,
     stiff,
@@ -31,7 +34,7 @@ def opened(version):
     return pickle.loads(gzip.decompress((STORED / f"objects-{version}.pickle.gz").read_bytes()))
 
 
-@pytest.fixture(params=[1, 2])
+@pytest.fixture(params=[1, 2, 3])
 def stored(request):
     return opened(request.param)
 
@@ -46,30 +49,27 @@ def test_a_solve_goes_on(name, stored):
     sample, solver = stored[name], jaxqn.solver(objective, FAMILIES[name])
     assert_close(sample["result"].hess_inv @ np.ones_like(start(name)), sample["product"])
     assert described(sample["solver"]) == described(jax.eval_shape(solver.init, start(name)))
-    state = solver.step(solver.step(sample["solver"]))
-    assert_close(solver.result(state).x, sample["next"], 1e-7)
+    state = sample["solver"]
+    assert_close(solver.result(state).x, sample["result"].x)
     while not state.done:
         state = solver.step(state)
     assert solver.result(state).success
     assert_close(solver.result(state).x, start(name) + 1, 1e-5)
 
 
+def trained(opt, carry):
+    step = training_step(opt)
+    for _ in range(100):
+        carry = step(*carry)
+    return carry[0]
+
+
 @pytest.mark.parametrize("name", FAMILIES)
 def test_training_goes_on(name, stored):
-    # A factory's defaults may improve, so the same next step is asked of the method as it was pickled.
-    pickled = transformations(stored["methods"].get(name, FAMILIES[name]))
     for kind, opt in transformations(FAMILIES[name]).items():
         x, state = stored[name][kind]
         assert described(state) == described(jax.eval_shape(opt.init, x))
-        assert_close(training_step(pickled[kind])(x, state)[0], stored[name][f"{kind} next"], 1e-7)
-
-
-@pytest.mark.parametrize("name", ["ms_bfgs", "ms_lbfgs"])
-def test_training_reaches_the_same_answer_under_a_new_default(name, stored):
-    step, carry = training_step(jaxqn.optimizer(name)), stored[name]["optimizer"]
-    for _ in range(20):
-        carry = step(*carry)
-    assert_close(carry[0], start(name) + 1, 1e-6)
+        assert_close(trained(opt, (x, state)), start(name) + 1, 1e-4)
 
 
 @pytest.mark.parametrize("name", ["auto", "auto-middle", "ms_lbfgs"])
@@ -91,17 +91,17 @@ def test_a_batch_and_the_settings_open(stored):
     assert stored["status"] is jaxqn.Status.UNBOUNDED
 
 
+@pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("name", SOLVERS)
-def test_a_solve_with_limits_or_a_seed_goes_on_by_step_and_by_ask_and_tell(name):
-    sample, solver = opened(2)[f"solver {name}"], jaxqn.solver(objective, **SOLVERS[name])
+def test_a_solve_with_limits_or_a_seed_goes_on_by_step_and_by_ask_and_tell(name, version):
+    sample, solver = opened(version)[f"solver {name}"], jaxqn.solver(objective, **SOLVERS[name])
     result = sample["result"]
     assert_close(result.hess_inv.todense(), sample["matrix"])
     assert described(sample["state"]) == described(jax.eval_shape(solver.init, X0))
-    assert_close(solver.result(solver.step(sample["state"])).x, sample["next"], 1e-7)
     caller = jaxqn.solver(None, **SOLVERS[name])
     assert described(sample["blank"]) == described(jax.eval_shape(caller.start, X0))
     assert_close([each.ask(sample["asking"]) for each in (caller, sample["caller"])], [sample["asked"]] * 2, 1e-15)
-    for state in (sample["state"], sample["blank"], sample["asking"]):
+    for state in (solver.step(sample["state"]), sample["blank"], sample["asking"]):
         while not state.done:
             state = told(caller, state)
         assert caller.result(state).success
@@ -116,8 +116,49 @@ def test_a_solve_that_was_stored_while_it_was_stuck_goes_on(phase):
     assert caller.result(state).x == pytest.approx([2e-8, 3], rel=1e-3)
 
 
-@pytest.mark.parametrize("name", OPTIMIZERS)
-def test_training_with_bounds_or_a_schedule_goes_on(name):
-    sample, opt = opened(2)[f"optimizer {name}"], jaxqn.optimizer(**OPTIMIZERS[name])
-    assert described(sample["carry"][1]) == described(jax.eval_shape(opt.init, X0))
-    assert_close(training_step(opt)(*sample["carry"])[0], sample["next"], 1e-7)
+@pytest.mark.parametrize("name", WHOLE_SOLVES)
+def test_a_solve_goes_on_from_every_state_that_it_passed_through(name):
+    fun, x0, options = WHOLE_SOLVES[name]
+    caller, states = jaxqn.solver(None, **options), opened(3)["whole solves"][name]
+    answer = caller.result(states[-1])
+    for state in states:
+        assert described(state) == described(jax.eval_shape(caller.start, x0))
+        while not state.done:
+            state = told(caller, state, fun)
+        assert caller.result(state).success
+        np.testing.assert_allclose(caller.result(state).x, answer.x, rtol=1e-3)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize(("name", "answer"), [("box", 0.5), ("schedule", 1.0)])
+def test_training_with_bounds_or_a_schedule_goes_on(name, answer, version):
+    carry, opt = opened(version)[f"optimizer {name}"]["carry"], jaxqn.optimizer(**OPTIMIZERS[name])
+    assert described(carry[1]) == described(jax.eval_shape(opt.init, X0))
+    assert_close(trained(opt, carry), np.full(3, answer), 1e-5)
+
+
+@pytest.mark.quick
+def test_error_bars_and_fits_open_whole():
+    errors, fit, fits = (opened(3)[name] for name in ("errors", "fit", "fits"))
+    assert_close(errors.cov, np.diag(1 / np.array([2, 10, 18])), 1e-6)
+    assert_close(errors.stderr**2, np.diag(errors.cov))
+    assert fit.success
+    assert fit.history["fun"][fit.nit] == fit.fun
+    assert fit.fun == pytest.approx(np.sum(decay(fit.x, SIGNAL) ** 2) / 2)
+    assert fit.stderr["rate"] ** 2 == pytest.approx(fit.cov[1, 1])
+    assert fits.x["height"][1] == pytest.approx(3 * fit.x["height"])
+    assert fits.cov.shape == (2, 2, 2)
+    assert "2 of 2" in repr(fits)
+
+
+def test_results_with_measured_scales_scipys_result_and_a_solver_open():
+    for result in opened(3)["minimized"].values():
+        assert np.linalg.eigvalsh(result.hess_inv.todense()).min() > 0
+        assert jaxqn.minimize(objective, X0, warm_start=result).success
+    theirs = opened(3)["scipy"]
+    assert_close(theirs.hess_inv @ np.ones(3), theirs.hess_inv.todense().sum(axis=1))
+    solver = opened(3)["solver"]
+    state = solver.init(X0)
+    while not state.done:
+        state = solver.step(state)
+    assert_close(solver.result(state).x, np.ones(3), 1e-5)

@@ -16,7 +16,7 @@ import jaxqn
 from jaxqn import experiments
 from jaxqn.experiments.cli import main
 from tests.helpers import STORED, rosenbrock
-from tests.released.samples import COMMANDS
+from tests.released.samples import COMMANDS, SENSING
 
 STATES = json.loads((STORED / "states-1.json").read_text())
 NAMED = {"diagonal": jaxqn.lbfgs(4, secant="biggs", diagonal=True)}
@@ -49,7 +49,7 @@ def test_a_stored_state_holds_a_model_that_still_means_the_same(key):
     if kind == "solver":  # its next direction was H·g, as the release that stored it computed that
         result = jaxqn.solver(rosenbrock).result(state)
         assert result.fun == pytest.approx(rosenbrock(result.x))
-        np.testing.assert_allclose(result.hess_inv @ result.jac, state.inner.line.Hg, rtol=1e-7)
+        np.testing.assert_allclose(result.hess_inv @ result.jac, STATES[key][".inner.line.Hg"][1], rtol=1e-7)
     else:
         assert state.count == 4
 
@@ -69,13 +69,25 @@ def test_a_sweep_in_format_1_opens():
     assert table["success"].all() and [values[-1] for values in table["history_fun"]] == table["fun"].tolist()
 
 
+@pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("name", COMMANDS)
-def test_an_interrupted_sweep_in_format_2_goes_on_as_it_began(name, tmp_path):
-    out = shutil.copytree(STORED / f"command-2-{name}", tmp_path / "out")
+def test_an_interrupted_path_goes_on_as_it_began(name, version, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxqn.command.reports._figures", lambda *_: ())
+    out = shutil.copytree(STORED / f"command-{version}-{name}", tmp_path / "out")
     before = experiments.load(out)
     assert main(["sweep", "--problem", str(STORED / "small.csv"), *COMMANDS[name], "--out", str(out)]) == 0
     after = experiments.load(out)
     pd.testing.assert_frame_equal(after[before.columns][:40], before)
     assert len(after) == 80 and after["success"].all()
-    fits = pd.read_csv(out / "coefficients.csv"), pd.read_csv(STORED / f"coefficients-2-{name}.csv")
+    fits = pd.read_csv(out / "coefficients.csv"), pd.read_csv(STORED / f"coefficients-{version}-{name}.csv")
     pd.testing.assert_frame_equal(*fits, atol=1e-4)
+
+
+def test_an_interrupted_comparison_in_format_3_goes_on(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxqn.command.reports._figures", lambda *_: ())
+    out = shutil.copytree(STORED / "command-3-sensing", tmp_path / "out")
+    before = experiments.load(out)
+    assert main(["sweep", *SENSING, "--out", str(out)]) == 0
+    after = experiments.load(out)
+    pd.testing.assert_frame_equal(after[before.columns][:6], before)
+    assert len(after) == 2 * 2 * 6
