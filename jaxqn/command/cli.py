@@ -16,8 +16,9 @@ from jaxqn import experiments
 from jaxqn.command.compile_cache import compile_cache
 from jaxqn.methods.registry import FACTORIES, check_method, describe
 
-_TABLE_FLAGS = ("target", "drop", "categorical", "missing", "decimal")
-_ABBREVIATIONS = {"--p": "--problem", "--s": "--seeds", "--c": "--cold"}  # which later flags made ambiguous
+_TABLE_FLAGS = ("target", "drop", "categorical", "missing", "decimal", "header")
+# Abbreviations that worked in a release, and that later flags have made ambiguous.
+_ABBREVIATIONS = {"--p": "--problem", "--s": "--seeds", "--c": "--cold", "--h": "--help", "--he": "--help"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -38,7 +39,8 @@ def _parser() -> argparse.ArgumentParser:
         metavar="sensing|digits|FILE",
         help="FILE is CSV, TSV, LIBSVM, or an .npz with X and y",
     )
-    add("--target", metavar="COLUMN", help="the column of labels in a CSV or TSV file")
+    add("--target", metavar="COLUMN", help="a table's column of labels: its name or, with no header, its number")
+    add("--header", choices=("yes", "no"), help="whether a table has a header, if its first rows do not tell")
     add("--drop", nargs="+", action="extend", metavar="COLUMN", help="columns of a table that are not features")
     add("--categorical", nargs="+", action="extend", metavar="COLUMN", help="columns whose numbers are only names")
     add("--missing", choices=("fill", "drop"), help="fill a table's missing features, or drop their rows")
@@ -96,7 +98,7 @@ def _classifier_task(options: argparse.Namespace, version: int) -> tuple[Any, An
         raise ValueError(f"--{next(iter(given))} applies to a table; name its column of labels with --target")
     else:
         data = datasets.read_named(
-            options.problem, tables.Choices(**given, missing_is_a_class=version < 3) if given else None
+            options.problem, tables.Choices(**given, missing_is_a_class=version < 3, keeps_quotes=version < 4) if given else None
         )
     X, features = classifiers.prepared(data.X, data.names, options.standardize)
     if options.penalty == "l1":

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-FORMAT = 3
+FORMAT = 4
 HISTORY = "history_"
 SOLUTION = "solution"
 Part = dict[str, np.ndarray]

@@ -27,9 +27,16 @@ def _device() -> Any:
 
 
 @contextlib.contextmanager
+def _our_settings() -> Iterator[None]:
+    """Run compiled code in float64 on arrays from the host, whatever the user has set for their own code."""
+    with jax.enable_x64(True), jax.disable_jit(False), jax.transfer_guard("allow"):
+        yield
+
+
+@contextlib.contextmanager
 def in_float64() -> Iterator[None]:
     """Work in float64 on our device. The objective runs outside this, under the user's own settings."""
-    with jax.enable_x64(True), jax.default_device(_device()):
+    with _our_settings(), jax.default_device(_device()):
         yield
 
 
@@ -85,9 +92,10 @@ class Run:
 
     def tell(self, value: float, gradient: np.ndarray) -> tuple[Status, int]:
         """Take in an evaluation at `x`, and move `x` on. Returns the status and the number of steps."""
-        with jax.enable_x64(True):
+        with _our_settings():
             self.matrices, news = self.turn(self.matrices, np.concatenate([self.vector, [value], gradient]))
-        news, end = np.asarray(news), len(self.vector)
+            news = np.asarray(news)
+        end = len(self.vector)
         self.vector, self.x = news[:end], news[end + 2 :]
         return Status(int(news[end])), int(news[end + 1])
 
@@ -97,6 +105,5 @@ class Run:
 
         with in_float64():
             end = self.solver.result(_unpacked(self.tree, self.types, self.matrices, self.vector)[0])
-
-        hess_inv = InverseOperator(jax.tree.map(np.array, end.hess_inv))
-        return {"x": np.array(end.x), "fun": float(end.fun), "jac": np.array(end.jac), "hess_inv": hess_inv}
+            hess_inv = InverseOperator(jax.tree.map(np.array, end.hess_inv))
+            return {"x": np.array(end.x), "fun": float(end.fun), "jac": np.array(end.jac), "hess_inv": hess_inv}

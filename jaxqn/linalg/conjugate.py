@@ -31,7 +31,7 @@ def _gradients(A: Operator, b: Array, M: Operator, going: Callable[[Array], Arra
         alpha = rz / dot(p, Ap)
         return _Iterate(now.x + alpha * p, now.r - alpha * Ap, p, rz, now.steps + 1)
 
-    start = _Iterate(0 * b, b, 0 * b, jnp.ones((), b.dtype), jnp.zeros((), jnp.int32))
+    start = _Iterate(0 * b, b, 0 * b, jnp.ones_like(b[0]), jnp.zeros_like(b[0], jnp.int32))
     return lax.while_loop(lambda now: going(now.r) & (now.steps < max(200, 20 * len(b))), step, start)
 
 
@@ -65,7 +65,7 @@ def solve_symmetric(A: Operator, b: Array, guess: Operator | None, eps: float, l
             solved = ~exceeds(end.r, eps**0.5) & (norm(b - A(end.x)) <= eps**0.25 * length)
             return end.x, solved, carry[2] + 1
 
-        start = 0 * b, length == 0, jnp.int32(guess is None)
+        start = 0 * b, length == 0, jnp.full_like(length, guess is None, jnp.int32)
         x, solved, _ = lax.while_loop(lambda carry: ~carry[1] & (carry[2] < 3), attempt, start)
         return where(solved, x * size, jnp.nan)
 

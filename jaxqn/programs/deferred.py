@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
@@ -60,6 +61,11 @@ mlir.register_lowering(_primitive, functools.partial(_lower, cpu=False))
 def _(*operands: Any, **params: Any) -> Any:
     with jax.disable_jit(False):
         return jax.jit(functools.partial(_primitive.bind, **params))(*operands)
+
+
+def under_jit() -> bool:
+    """Tell whether what runs now is being staged into a program."""
+    return isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
 
 
 def can_defer(argument: Any) -> bool:

@@ -15,6 +15,8 @@ RULES = {
     "custom_jvp_call": {"jvp_jaxpr_fun"},
     "custom_vjp_call": {"fwd_jaxpr_thunk", "bwd", "out_trees"},
 }
+# From jax 0.12, `custom_root` and its like hold their jaxprs in new functions of this name at every trace.
+_WRAPPED_JAXPR = "_closure_converted_fun."
 
 
 class Same:
@@ -97,6 +99,10 @@ def _of_value(value: Any, found: Found) -> Any:
         return key
     if isinstance(value, tuple | list):
         return type(value), *(_of_value(item, found) for item in value)
+    if hasattr(value, "in_avals") and isinstance(getattr(value, "params", None), dict):  # an operation as an object
+        return type(value), value.in_avals, _of_value(tuple(value.params.items()), found)
+    if getattr(value, "__qualname__", "").startswith(_WRAPPED_JAXPR):
+        return _of_value([cell.cell_contents for cell in value.__closure__], found)
     if isinstance(value, float | complex):
         return type(value), repr(value)
     try:

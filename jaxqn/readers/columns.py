@@ -8,6 +8,7 @@ import pandas as pd
 from jaxqn.readers import numbers
 
 MOST_WORDS = 200
+MISSING = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", "null", "Null", "?", r"\N")
 NO_VALUE = ("None", "none", "-", "--", ".")  # missing among numbers or truth values, and elsewhere words
 _TRUTH = {"true": 1.0, "false": 0.0}
 

@@ -17,6 +17,7 @@ import numpy as np
 import scipy.sparse
 from sklearn.datasets import load_svmlight_file
 
+from jaxqn import _settings as check
 from jaxqn.readers.tables import Choices, Dataset, read_table
 
 LARGEST_FILE = 2**30  # bytes, once decompressed
@@ -159,7 +160,7 @@ def read_named(path: str | os.PathLike[str], choices: Choices | str | None) -> D
 
 
 def read_dataset(
-    path: str | os.PathLike[str], target: str | None = None, *, drop: Sequence[str] = (), missing: str | None = None
+    path: str | os.PathLike[str], target: str | int | None = None, *, drop: Sequence[str | int] = (), missing: str | None = None, header: bool | None = None
 ) -> tuple[Any, np.ndarray]:
     """Return the features and labels in a LIBSVM file, an `.npz` file with `X` and `y`, or a CSV or TSV table.
 
@@ -169,20 +170,23 @@ def read_dataset(
 
     Args:
         path: The file.
-        target: A table's column of labels. A row with no label is left out.
+        target: A table's column of labels. A row with no label is left out. Without a header, columns are
+            numbered from 1.
         drop: Columns of a table that are not features.
         missing: What to do about a table's missing features: `"fill"` them, or `"drop"` their rows. None refuses.
+        header: Whether a table has a header. None tells from its first rows, and refuses if they leave it open.
 
     Raises:
         ValueError: If the file cannot be read, is not in one of those formats, holds a NaN, or is
             past 1 GiB or ten million features. The message names the cause.
     """
-    drop = [drop] if isinstance(drop, str) else drop
+    dropped = [str(drop)] if isinstance(drop, str | int) else list(map(str, drop))
+    has_header = None if header is None else "yes" if check.flag("header", header) else "no"
     if missing not in (None, "fill", "drop"):
         raise ValueError(f"missing={missing!r} is not valid; use None, 'fill' or 'drop'")
-    if target is None and (drop or missing):
-        raise ValueError("drop and missing apply to a table; name its column of labels with target")
-    data = read_named(path, None if target is None else Choices(target, drop, missing=missing))
+    if target is None and (dropped or missing or has_header):
+        raise ValueError("header, drop and missing apply to a table; name its column of labels with target")
+    data = read_named(path, None if target is None else Choices(str(target), dropped, missing=missing, header=has_header))
     for note in data.notes:
         if re.match(r"left out \d|filled", note):
             warnings.warn(f"{path}: {note}", stacklevel=2)

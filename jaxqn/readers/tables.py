@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from jaxqn.readers import numbers
-from jaxqn.readers.cells import Header, find_header, plain, read_cells
+from jaxqn.readers.cells import check_quotes, read_cells
 from jaxqn.readers.columns import NO_VALUE, Column, counted, listed
+from jaxqn.readers.headers import Header, find_header, plain
 
 LARGEST_MATRIX = 4 * 2**30  # bytes
 _WHOLE = re.compile(r"[-+]?(0|[1-9]\d{0,14})([.,]0*)?")
@@ -27,7 +28,9 @@ class Choices(NamedTuple):
     categorical: Sequence[str] = ()
     missing: str | None = None  # "drop" or "fill"
     decimal: str | None = None  # "point" or "comma"
+    header: str | None = None  # "yes" or "no"
     missing_is_a_class: bool = False  # a label such as NA is, in a sweep that began in format 1 or 2
+    keeps_quotes: bool = False  # single quotes are part of a cell, in a sweep that began in format 1, 2 or 3
 
 
 class Dataset(NamedTuple):
@@ -50,7 +53,8 @@ def _places(names: list[str], wanted: str, flag: str) -> list[int]:
 def _shift(cells: pd.DataFrame, header: Header, notes: list[str]) -> int:
     """Return 1 if the header is one name short because each row begins with its own name, as R writes them."""
     names = header.names
-    shift = int(bool(names[0]) and 2 * cells[len(names)].count() > len(cells) and cells[0].is_unique)
+    overflows = 2 * cells[len(names)].count() > len(cells)
+    shift = int(not header.numbered and bool(names[0]) and overflows and cells[0].is_unique)
     names = [""] * shift + names
     if not names[0] and cells[0].count():
         notes.append("the first column has no name, and is taken for the rows' names")
@@ -164,9 +168,29 @@ def _warn_of_oddities(columns: list[Column], values: list[np.ndarray]) -> None:
             )
 
 
+def _header(text: str, choices: Choices) -> Header:
+    has_header = None if choices.header is None else choices.header == "yes"
+    try:
+        return find_header(text, choices.target, has_header)
+    except ValueError:
+        if text.count('"') % 2:  # an open quote may have swallowed the header
+            check_quotes(text, 0, ",", 1)
+        raise
+
+
+def _header_notes(header: Header) -> list[str]:
+    notes = []
+    if header.titles:
+        notes.append(_rows_note(pd.Index(header.titles), "above the table, as titles"))
+    if header.numbered:
+        notes.append(f"there is no header, so the columns are named 1 to {len(header.names):,}")
+    return notes
+
+
 def read_table(text: str, choices: Choices) -> Dataset:
     """Return the features and the labels of a table."""
-    header, notes = find_header(text, choices.target), list[str]()
+    header = _header(text, choices)
+    notes = list[str]()
     names = header.names
     target, *others = _places(names, choices.target, "--target")
     if others:
@@ -182,7 +206,7 @@ def read_table(text: str, choices: Choices) -> Dataset:
     def read(as_text: set[int]) -> tuple[pd.Series, list[Column]]:
         notes.clear()
         verbatim = [target] * choices.missing_is_a_class
-        cells = read_cells(text, header, as_text | {place + 1 for place in as_text}, verbatim)
+        cells = read_cells(text, header, as_text | {place + 1 for place in as_text}, verbatim, not choices.keeps_quotes)
         cells.columns -= _shift(cells, header, notes)
         labels = _labels(cells[target], choices.missing_is_a_class)
         if labels.hasnans:
@@ -207,4 +231,4 @@ def read_table(text: str, choices: Choices) -> Dataset:
         notes.append(_rows_note(labels.index[gaps], "with a missing feature"))
         labels, values = labels[~gaps], [cells[~gaps] for cells in values]
     X, encoded = _encoded(columns, values, notes)
-    return Dataset(X, np.array(labels.tolist()), encoded, notes)
+    return Dataset(X, np.array(labels.tolist()), encoded, _header_notes(header) + notes)

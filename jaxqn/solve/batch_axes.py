@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqn.solve.foreign import converted, is_scipy_sparse, is_series
+from jaxqn.solve.foreign import is_foreign, is_scipy_sparse
 from jaxqn.solve.layout import as_array, is_number
 
 
-def _name(path: tuple[Any, ...]) -> str:
+def input_name(path: tuple[Any, ...]) -> str:
+    """Return what a user calls a leaf of `(x0, *args)`."""
     return ("x0" if path[0].idx == 0 else f"args[{path[0].idx - 1}]") + jax.tree_util.keystr(path[1:])
 
 
@@ -43,7 +44,8 @@ def to_front(inputs: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...], li
     paths, tree = jax.tree.flatten_with_path(inputs)
     leaves, batched, sizes = [], [], {}
     for (path, leaf), axis in zip(paths, axes, strict=True):
-        leaf = converted(leaf) if axis is not None and is_series(leaf) else leaf
+        if axis is not None and is_foreign(leaf):
+            raise TypeError(f"{input_name(path)} must be an array to be batched")
         if is_number(leaf):
             batched.append(axis is not None)
             if axis is not None:
@@ -51,12 +53,12 @@ def to_front(inputs: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...], li
                     raise ValueError(f"in_axes must hold integers or None, not {axis!r}")
                 if not -np.ndim(leaf) <= axis < np.ndim(leaf):
                     raise ValueError(
-                        f"{_name(path)} has shape {np.shape(leaf)}, so it has no batch axis {axis}. "
+                        f"{input_name(path)} has shape {np.shape(leaf)}, so it has no batch axis {axis}. "
                         "To share it between the problems, give it None in in_axes"
                     )
                 leaf = as_array(leaf)
                 leaf = (jnp if isinstance(leaf, jax.Array) else np).moveaxis(leaf, axis, 0) if axis else leaf
-                sizes[_name(path)] = len(leaf)
+                sizes[input_name(path)] = len(leaf)
         leaves.append(leaf)
     if len(set(sizes.values())) > 1:
         lengths = ", ".join(f"{name} has {size}" for name, size in sizes.items())

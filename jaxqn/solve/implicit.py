@@ -16,6 +16,7 @@ from jaxqn.programs.cache import cached
 from jaxqn.solve.objective import Objective
 from jaxqn.step.box import Box
 from jaxqn.step.interface import Outcome, Problem
+from jaxqn.step.space import gathered
 
 
 def _zero(like: Array) -> Any:
@@ -68,7 +69,7 @@ def _change(objective: Objective, problem: Problem, outcome: Outcome, changes: d
         point = objective.evaluate(x, changed(theta).data)
         return point.g, point.f, point.aux
 
-    dg, df, _ = jax.jvp(functools.partial(gradient_and_value, x), (theta,), (changes,))[1]
+    (g, _, _), (dg, df, _) = jax.jvp(functools.partial(gradient_and_value, x), (theta,), (changes,))
     method, model = lax.stop_gradient((problem.settings.method, outcome.model))
     hessian = hessian_at(objective, x, problem)
     guess = functools.partial(method.apply, model) if method.definite else None
@@ -76,7 +77,7 @@ def _change(objective: Objective, problem: Problem, outcome: Outcome, changes: d
         dx = solve_symmetric(hessian, -dg, guess, space.eps, x)
     else:
         box, change = jax.jvp(lambda theta: Box.of(space, changed(theta).limits or limits), (theta,), (changes,))
-        dx, more = _in_box(box, change, x, space.flatten(outcome.jac), dg, hessian, guess, space.eps)
+        dx, more = _in_box(box, change, x, g, dg, hessian, guess, space.eps)
         df += more.astype(df.dtype)
     aux = jax.jvp(gradient_and_value, (x, theta), (dx, changes))[1][2] if objective.aux.num_leaves else outcome.aux
     # The free variables' gradient is zero at a minimizer, so the value's derivative needs no linear solve.
@@ -88,6 +89,7 @@ def _changes(objective: Objective, grid: Grid, problem: Problem, outcome: Outcom
     if not grid.shape:
         return one(problem, outcome, changes)
     axes = [0 if varies else None for (varies,) in grid.axes]
+    problem, outcome, changes = jax.tree.map(gathered, (problem, outcome, changes))
     leaves, tree = jax.tree.flatten(problem)
     each = jax.vmap(
         lambda leaves, *rest: one(jax.tree.unflatten(tree, leaves), *rest), (axes, 0, {i: axes[i] for i in changes})

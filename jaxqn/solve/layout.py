@@ -9,8 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn._settings import PyTree
-from jaxqn.solve.foreign import converted, is_series
+from jaxqn.solve.foreign import converted, in_native_order, is_labelled
 from jaxqn.step.space import Space, explicit_sharding
+
+
+def require_fixed_shape(shape: Sequence[Any]) -> None:
+    """Refuse the symbolic dimensions of `jax.export`."""
+    if any(map(jax.export.is_symbolic_dim, shape)):
+        raise ValueError(
+            f"a solve is laid out for its sizes, so it cannot take the symbolic shape {tuple(shape)}. "
+            "Export it for fixed shapes"
+        )
 
 
 def is_number(leaf: Any) -> bool:
@@ -57,7 +66,7 @@ def split(tree: PyTree) -> tuple[list[Any], Skeleton]:
     """Separate a pytree's numbers from the rest of it."""
     leaves, treedef = jax.tree.flatten(tree)
     fixed = tuple(None if is_number(leaf) else Fixed.of(leaf) for leaf in leaves)
-    return [leaf for leaf in leaves if is_number(leaf)], Skeleton(treedef, fixed)
+    return [in_native_order(leaf) for leaf in leaves if is_number(leaf)], Skeleton(treedef, fixed)
 
 
 def as_array(number: Any, dtype: Any = None) -> Any:
@@ -65,6 +74,7 @@ def as_array(number: Any, dtype: Any = None) -> Any:
     if isinstance(number, jax.Array):
         number = in_device_memory(number)
         return number if dtype is None or number.dtype == dtype else number.astype(dtype)
+    number = in_native_order(number)
     with np.errstate(over="ignore"):
         return np.asarray(number, jax.dtypes.canonicalize_dtype(jax.typeof(number).dtype if dtype is None else dtype))
 
@@ -86,7 +96,7 @@ def _plain_list(x: Any) -> bool:
 
 def as_parameters(x0: PyTree) -> PyTree:
     """Make every number in a start a float array. Integers are refused only among floats."""
-    x0 = jax.tree.map(lambda leaf: converted(leaf) if is_series(leaf) else leaf, x0)
+    x0 = jax.tree.map(lambda leaf: converted(leaf) if is_labelled(leaf) else in_native_order(leaf), x0)
     if _plain_list(x0) and x0:
         x0 = np.asarray(x0)
     paths = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(x0) if is_number(leaf)]

@@ -19,7 +19,6 @@ from jaxqn.programs import jaxprs
 from jaxqn.programs.cache import cached
 from jaxqn.programs.capture import Program, capture
 from jaxqn.solve.calling import RESIDUALS, call
-from jaxqn.solve.foreign import converted, is_foreign, is_scipy_sparse
 from jaxqn.solve.layout import Layout, as_array, in_device_memory, is_number, split
 from jaxqn.step.line import Point
 from jaxqn.step.space import Space, explicit_sharding
@@ -117,18 +116,28 @@ class Objective:
         return any(eqn.primitive.name in _COLLECTIVES for top in touched for eqn in jaxprs.within(top))
 
     @property
+    def names_axes(self) -> bool:
+        """Whether it uses the name of a mapped axis."""
+        return bool(self.primitives & {"axis_index", *_COLLECTIVES})
+
+    @property
     def layered(self) -> bool:
         """Whether it holds a product of matrices that both depend on x, as a network does."""
         products = ((eqn, depends) for eqn, depends in self.program.dependence(1) if sum(depends) > 1)
         inner = (eqn for top, _ in products for eqn in jaxprs.within(top))
         return any(eqn.primitive.name == "dot_general" and max(jaxprs.product_sizes(eqn)[1::2]) > 1 for eqn in inner)
 
+    def run(self, x: Array, data: Sequence[Array]) -> list[Array]:
+        """Return the outputs of the program."""
+        data = data[self.skipped :]
+        constants = self.program.constants
+        return self.program(data[:constants], [x, *data[constants:]])
+
     def outputs(self, x: Array, data: Sequence[Array]) -> tuple[Array, Array, list[Array]]:
         """Return the value, the flat gradient and the aux's leaves."""
-        data, constants = data[self.skipped :], self.program.constants
 
         def run(x: Array) -> tuple[Array, list[Array]]:
-            value, *rest = self.program(data[:constants], [x, *data[constants:]])
+            value, *rest = self.run(x, data)
             return value, rest
 
         if self.gradient != "given":
@@ -185,6 +194,8 @@ def _derived(source: Objective, x: Any, data: list[Any]) -> tuple[Objective, lis
             "gradient, stop at a different step, and leave the others waiting. Pass sharded arrays to minimize, "
             "without pmap; or pass jac=True, and return the pmean of both the value and the gradient"
         )
+    if "check" in source.primitives:
+        raise ValueError("checkify.check cannot report from inside a solve. Check the objective at result.x instead")
     try:
         program, constants, _ = capture(source.outputs, x, data, final=True)
     except ValueError as error:
@@ -213,26 +224,13 @@ def trace(
 ) -> Traced:
     """Trace `fun(x, *args)`. The numbers in `args` end the data, and `batched` says which have a batch axis.
 
-    Another library's array in `args` is passed as it is, since the objective may use its methods. If that
-    fails, it is passed as a JAX array. Large sparse matrices are repacked if `pack`, which pays over a whole solve.
+    Large sparse matrices are repacked if `pack`, which pays over a whole solve.
     """
     if not callable(fun):
         raise TypeError(f"the objective must be a function, not {type(fun).__name__}")
-    try:
-        return _trace((fun, jac, args), layout, has_aux, batched, pack)
-    except Exception:
-        if not any(map(is_foreign, jax.tree.leaves(args))):
-            raise
-    flags, given = list[bool](), iter(batched)
-    for leaf in jax.tree.leaves(args):
-        flags += [next(given, False)] if is_number(leaf) else [False] * (is_foreign(leaf) + is_scipy_sparse(leaf))
-    return _trace((fun, jac, converted(args)), layout, has_aux, flags, pack)
-
-
-def _trace(parts: tuple[Any, Any, Any], layout: Layout, has_aux: bool, batched: Sequence[bool], pack: bool) -> Traced:
-    numbers, rest = split(parts)
+    numbers, rest = split((fun, jac, args))
     batched = [False] * (len(numbers) - len(batched)) + list(batched)
-    mode = "reverse" if parts[1] is None else parts[1] if isinstance(parts[1], str) else "given"
+    mode = "reverse" if jac is None else jac if isinstance(jac, str) else "given"
     function, numbers = functools.partial(call, layout, rest, has_aux), list(map(in_device_memory, numbers))
     traces = []
 

@@ -14,9 +14,11 @@ from jaxqn.fit.machine import LevenbergMarquardt
 from jaxqn.methods.registry import METHODS, Work, check_matrix
 from jaxqn.methods.seeded import Rescaled, Seeded
 from jaxqn.searches.registry import resolve_search
-from jaxqn.solve.batch_axes import to_front
+from jaxqn.solve.batch_axes import input_name, to_front
 from jaxqn.solve.calling import RESIDUALS
-from jaxqn.solve.layout import Layout, as_parameters, split
+from jaxqn.solve.foreign import converted, in_any_form, in_native_order, is_table
+from jaxqn.solve.layout import Layout, as_parameters, require_fixed_shape, split
+from jaxqn.solve.narrowing import check_narrowing
 from jaxqn.solve.limits import read_limits, require_definite, seeded, size_of_limits
 from jaxqn.solve.objective import Outside, one_of, trace
 from jaxqn.solve.options import Options, curvature, warm_model
@@ -56,6 +58,29 @@ def pose(
 
     For a state that will be `stored`, `"auto"` goes by the size alone, and the model can gain no place for scales.
     """
+    if batch is not None and is_table(x0):
+        x0 = converted(x0)
+    return in_any_form(lambda args: _pose(fun, x0, args, options, warm_start, batch, stored), args)
+
+
+def _check_inputs(x0: PyTree, args: tuple[Any, ...]) -> None:
+    for path, leaf in jax.tree.leaves_with_path((x0, *args)):
+        if isinstance(leaf, jax.core.Tracer):
+            require_fixed_shape(leaf.shape)
+        elif path[0].idx > 0:
+            check_narrowing(input_name(path), in_native_order(leaf))
+
+
+def _pose(
+    fun: Callable[..., Any] | None,
+    x0: PyTree,
+    args: tuple[Any, ...],
+    options: Options,
+    warm_start: Result | None,
+    batch: Batch | None,
+    stored: bool,
+) -> Posed:
+    _check_inputs(x0, args)
     x0, flags, size = as_parameters(x0), None, None
     if batch is not None:
         (x0, *rest), flags, size = to_front((x0, *args), batch.in_axes)

@@ -17,7 +17,7 @@ from jaxqn.methods.base import Method
 from jaxqn.programs.cache import jitted
 from jaxqn.searches.base import LineSearch
 from jaxqn.solve.calling import gradient_leaves
-from jaxqn.solve.foreign import converted
+from jaxqn.solve.foreign import converted, in_any_form
 from jaxqn.solve.layout import Layout, as_array
 from jaxqn.solve.limits import read_limits
 from jaxqn.solve.objective import Outside, trace
@@ -107,7 +107,9 @@ class Solver:
 
     def step(self, state: SolverState, *args: Any) -> SolverState:
         """Evaluate the objective once more. A state that is `done` comes back as it is."""
-        traced = trace(self._objective(), state.layout, args, self._options.has_aux, self._options.jac, pack=False)
+        options = self._options
+        attempt = functools.partial(trace, self._objective(), state.layout, has_aux=options.has_aux, jac=options.jac, pack=False)
+        traced = in_any_form(attempt, args)
         step = jitted(_step, self._options.machine(traced.objective, state.method))
         return dataclasses.replace(state, inner=step(state.inner, self._problem(state)._replace(data=traced.data)))
 
