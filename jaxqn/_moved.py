@@ -19,15 +19,19 @@ MOVED = {
     "methods.sqn": ["methods.single.sqn"],
     "methods.weighted": ["methods.multisecant.weighted"],
     "methods.window": ["methods.multisecant.pairs"],
-    "solve.line": ["step.line"],
-    "solve.machine": ["solve.stored", "step.interface"],
+    "solve.layout": ["posing.layout"],
+    "solve.line": ["checkpoints.stored"],
+    "solve.machine": ["checkpoints.stored", "step.interface"],
     "solve.status": ["step.status"],
     "solve.stepper": ["solve.solver"],
-    "solve.watch": ["solve.stored"],
-    "step.state": ["solve.stored", "step.interface"],
-    "step.stopping": ["solve.stored"],
+    "solve.stored": ["checkpoints.stored"],
+    "solve.watch": ["checkpoints.stored"],
+    "step.line": ["checkpoints.stored"],
+    "step.state": ["checkpoints.stored", "step.interface"],
+    "step.stopping": ["checkpoints.stored"],
     "transform": ["interop.optimizer", "interop.scale_by"],
 }
+_RENAMED = {"checkpoints.stored": {"Point": "StoredPoint", "Line": "StoredLine", "State": "StoredState"}}
 EXPERIMENTS = {
     **{f"experiments.{name}": [f"command.{name}"] for name in ("classifiers", "cli", "compile_cache", "reports")},
     **{f"experiments.{name}": [f"readers.{name}"] for name in ("datasets", "tables")},
@@ -37,8 +41,9 @@ EXPERIMENTS = {
 def _find(old: str, places: list[str], name: str) -> Any:
     for new in () if name.startswith("__") else places:
         module = importlib.import_module(f"jaxqn.{new}")
-        if hasattr(module, name):
-            return getattr(module, name)
+        found = getattr(module, _RENAMED.get(new, {}).get(name, name), None)
+        if found is not None:
+            return found
     raise AttributeError(f"module 'jaxqn.{old}' has no attribute {name!r}")
 
 

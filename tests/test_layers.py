@@ -7,8 +7,8 @@ import pytest
 from tests.helpers import ROOT
 
 pytestmark = pytest.mark.quick
-LAYERS = ["linalg", "programs", "methods", "searches", "step", "fit", "batch", "solve", "interop", "problems"]
-LAYERS += ["readers", "experiments", "command"]
+LAYERS = ["linalg", "programs", "methods", "searches", "step", "verdict", "descent", "checkpoints", "fit", "batch"]
+LAYERS += ["posing", "derivatives", "solve", "interop", "problems", "readers", "experiments", "command"]
 
 
 def imported(path):

@@ -34,7 +34,7 @@ class Link(NamedTuple):
     @classmethod
     def first(cls, state: State) -> "Link":
         """Return the link of a run's first member."""
-        zero, no, x = jnp.zeros((), jnp.int32), jnp.array(False), state.here.x
+        zero, no, x = jnp.zeros((), jnp.int32), jnp.array(False), state.current.x
         return cls(zero, no, no, no, zero, zero, jnp.zeros((_ORDER + 2, len(x)), x.dtype), jnp.zeros((), x.dtype))
 
     def _start(self) -> Array:
@@ -50,17 +50,17 @@ class Link(NamedTuple):
         """Return the member's problem."""
         return problem._replace(sequel=Sequel(self.warm, self.warm & self.learned, self._start(), self.spent))
 
-    def absorb(self, machine: Machine, state: State, problem: Problem, there: Any) -> tuple[State, "Link"]:
+    def absorb(self, machine: Machine, state: State, problem: Problem, trial: Any) -> tuple[State, "Link"]:
         """Take a pass, and give the attempt up if its start or its model is poor."""
         problem = self.posed(problem)
-        new = machine.absorb(state, problem, there)
-        far = (state.nfev == 0) & (new.here.largest > _NEAR * self.cold_gradient)
+        new = machine.absorb(state, problem, trial)
+        far = (state.nfev == 0) & (new.current.grad_max > _NEAR * self.cold_gradient)
         new = new._replace(
-            status=where(self.warm & running(new) & (far | machine.misfits(state, there)), _POOR, new.status)
+            status=where(self.warm & running(new) & (far | machine.misfits(state, trial)), _POOR, new.status)
         )
         cold = (state.nfev == 0) & ~self.warm
-        warm = self.warm & jnp.logical_not(problem.exhausted(new.nfev))  # with no evaluation left, there is no way back
-        return new, self._replace(warm=warm, cold_gradient=where(cold, new.here.largest, self.cold_gradient))
+        warm = self.warm & (problem.evaluations_left(new.nfev) > 0)  # with no evaluation left, there is no way back
+        return new, self._replace(warm=warm, cold_gradient=where(cold, new.current.grad_max, self.cold_gradient))
 
     def counted(self, outcome: Outcome) -> Outcome:
         """Add the evaluations of an attempt that was given up."""
@@ -74,7 +74,7 @@ class Link(NamedTuple):
         solved = state.status == int(Status.CONVERGED)
         lost = (Status.NON_FINITE_START, Status.LINE_SEARCH_FAILED, Status.UNBOUNDED, Status.DIVERGED)
         retry = self.warm & jnp.any(state.status == jnp.array(lost, jnp.int32))
-        differences = [state.here.x]
+        differences = [state.current.x]
         for old in self.differences[:-1]:
             differences.append(differences[-1] - old)
         ahead = Link(

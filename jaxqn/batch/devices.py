@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxqn.batch import lanes
-from jaxqn.batch.grid import Grid, whole_share
+from jaxqn.batch.grid import Grid, whole_shard
 from jaxqn.batch.plan import Plan
 from jaxqn.batch.queue import Queue
 from jaxqn.linalg.control import known_target, targeting
@@ -70,13 +70,13 @@ def solve(plan: Plan, mesh: Mesh, grid: Grid, problem: Problem, report: Callable
 
     def work(*leaves: Array) -> Outcome:
         problem, index = jax.tree.unflatten(tree, leaves), lax.axis_index(mesh.axis_names)
-        pace = lanes.pace(plan, local, problem, local.size // plan.chain, bool(known_target()), device)
+        schedule = lanes.schedule(plan, local, problem, local.size // plan.chain, bool(known_target()), device)
         queue = Queue(
-            plan.machine, local, local.size, plan.chain, pace, report and functools.partial(report, device=index)
+            plan.machine, local, local.size, plan.chain, schedule, report and functools.partial(report, device=index)
         )
         real = jnp.clip(batch - block * index, 0, block)  # the padding is never solved
-        run = functools.partial(queue.run, problem, whole_share(local, real, plan.chain))
-        return without_batches(run) if device.platform == "cpu" else run()  # CPU devices share one pool of threads
+        run = functools.partial(queue.run, problem, whole_shard(local, real, plan.chain))
+        return without_batches(run) if device.platform == "cpu" else run()  # CPU devices shard one pool of threads
 
     specs, leaves = tuple(map(spec, grid.axes)), list(map(pad, leaves, grid.axes))
     if any(AxisType.Explicit in each.axis_types for each in (mesh, *(jax.typeof(v).sharding.mesh for v in leaves))):

@@ -66,7 +66,7 @@ class Grid:
         return jax.eval_shape(lambda problem: self.join(problem, self.own(problem, jnp.zeros((), jnp.int32))), problem)
 
 
-class Share(NamedTuple):
+class Shard(NamedTuple):
     """What one of several queues solves: `jobs` runs of problems, `size` in all, from an innermost batch of `batch`.
 
     Runs are dealt in rounds, and each round begins at another queue. So a batch that is
@@ -84,18 +84,18 @@ class Share(NamedTuple):
         return job * self.queues + (self.queue + job) % self.queues
 
 
-def whole_share(grid: Grid, batch: Any, chain: int) -> Share:
+def whole_shard(grid: Grid, batch: Any, chain: int) -> Shard:
     """Return all of a grid as one share. Only the first `batch` of its innermost axis are real."""
     others = grid.size // grid.shape[0]
-    return Share(0, 1, -(-batch // chain) * others, batch * others, batch)
+    return Shard(0, 1, -(-batch // chain) * others, batch * others, batch)
 
 
-def deal(size: int, chain: int, queues: int) -> tuple[list[Share], list[Any]]:
-    """Share out a batch with one axis. Also returns the numbers of each share's problems, in its order."""
+def deal(size: int, chain: int, queues: int) -> tuple[list[Shard], list[Any]]:
+    """Shard out a batch with one axis. Also returns the numbers of each share's problems, in its order."""
     shares, hands, runs = [], [], -(-size // chain)
     for queue in range(queues):
-        mine = Share(queue, queues, 0, 0, size).run(np.arange(-(-runs // queues)))
+        mine = Shard(queue, queues, 0, 0, size).run(np.arange(-(-runs // queues)))
         numbers = (chain * mine[:, None] + np.arange(chain)).ravel()
         hands.append(numbers[numbers < size])
-        shares.append(Share(*map(np.int32, (queue, queues, np.sum(mine < runs), len(hands[-1]), size))))
+        shares.append(Shard(*map(np.int32, (queue, queues, np.sum(mine < runs), len(hands[-1]), size))))
     return shares, hands

@@ -21,16 +21,17 @@ from jax import Array
 from jaxqn._settings import jax_setting
 from jaxqn.batch import blas, lanes, padding
 from jaxqn.batch.cores import cores, together
-from jaxqn.batch.grid import Grid, Share, deal
+from jaxqn.batch.grid import Grid, Shard, deal
 from jaxqn.batch.plan import Plan
 from jaxqn.batch.progress import Line
 from jaxqn.batch.queue import Carry, Queue
 from jaxqn.linalg.control import like_accelerator
 from jaxqn.programs.cache import cached
 from jaxqn.programs.compilation import compiled
-from jaxqn.step.interface import Outcome, Problem, State, running
+from jaxqn.step.interface import UNFINISHED, Outcome, Problem, State
 from jaxqn.step.status import Status
 
+_HARD_AT_ONCE = 2048  # problems
 _SLICE = 0.15  # seconds
 _SLOW = 2e8  # multiply-adds a second, to size the first slice by
 _OVERHEAD = 1e4  # multiply-adds that a pass costs at the least
@@ -125,30 +126,42 @@ def _compile_one(plan: Plan, place: Place, problem: Problem) -> _Compiled:
     machine = plan.machine
 
     def make(fused: bool) -> Callable[..., Any]:
-        pace = lanes.pace_of_one(plan, problem, place.on_cpu, place.device, fused)
+        schedule = lanes.schedule_of_one(plan, problem, place.on_cpu, place.device, fused)
 
         def solve(state: State, problem: Problem, budget: Array) -> tuple[State, Outcome]:
             state = machine.load(state, problem, state.nfev == 0)
-            state, _ = pace.repeat(functools.partial(pace.step, machine, problem), running, state, budget)
+            state = schedule.solve_one(machine, problem, state, budget)
             return state, machine.outcome(state)._replace(
                 model=None
             )  # the model is read from the state, and not copied
 
-        return pace.whole(solve)
+        return schedule.whole(solve)
 
     state = jax.eval_shape(machine.blank, problem)
     run = compiled(make, (state, problem, place.put(np.int32(0))), place.on_cpu)
     return _Compiled(run, state, _first_budget(plan, state, 1))
 
 
+def _quicker(plan: Plan) -> Plan | None:
+    """Return the plan to try first, if a problem that it leaves unfinished can be solved again unnoticed."""
+    machine = plan.machine.quicker()
+    if machine is None or plan.listener is not None or plan.chain > 1 or machine.objective.effectful:
+        return None
+    return dataclasses.replace(plan, machine=machine)
+
+
 def solve_one(plan: Plan, place: Place, problem: Problem) -> Outcome:
     """Solve one problem."""
     problem = place.put(problem)
+    if (quicker := _quicker(plan)) is not None:
+        outcome = solve_one(quicker, place, problem)
+        if jax.device_get(outcome.status) != UNFINISHED:
+            return outcome
     program = cached(_key(plan, place, problem), lambda: _compile_one(plan, place, problem))
     listener, steps = plan.listener, 0
     for state, outcome in program.slices(place, problem, most=1 if listener and listener.every_step else 2**30):
         status, nit = jax.device_get((outcome.status, outcome.nit))
-        stop = listener is not None and listener.hear(outcome, nit > steps, state.here.largest)
+        stop = listener is not None and listener.hear(outcome, nit > steps, state.current.grad_max)
         if stop and status == Status.RUNNING:
             outcome = outcome._replace(status=place.put(np.int32(Status.STOPPED)))
         if stop or status != Status.RUNNING:
@@ -158,32 +171,32 @@ def solve_one(plan: Plan, place: Place, problem: Problem) -> Outcome:
 
 
 def _compile_queue(
-    plan: Plan, place: Place, grid: Grid, problem: Problem, share: Share, least: int, queues: int
+    plan: Plan, place: Place, grid: Grid, problem: Problem, shard: Shard, least: int, queues: int
 ) -> _Compiled:
     runs, fewest = -(-grid.size // plan.chain), -(-least // plan.chain)
     # Batches of nearby sizes share this program. An idle lane costs a CPU its time, and an accelerator next to none.
     capacity, jobs = -(-runs // queues) * plan.chain, -(-fewest // queues) if place.on_cpu else runs
 
-    pace = lanes.pace(plan, grid, problem, jobs, place.on_cpu, place.device, place.on_cpu)
-    first = Queue(plan.machine, grid, capacity, plan.chain, pace)
+    schedule = lanes.schedule(plan, grid, problem, jobs, place.on_cpu, place.device, place.on_cpu)
+    first = Queue(plan.machine, grid, capacity, plan.chain, schedule)
 
     def make(fused: bool) -> Callable[..., Any]:
-        queue = first if fused else dataclasses.replace(first, pace=pace._replace(kernel=None))
+        queue = first if fused else dataclasses.replace(first, schedule=schedule._replace(kernel=None))
 
-        def solve_batch(carry: Carry, problem: Problem, share: Share, budget: Array) -> tuple[Carry, None]:
-            return queue.advance(carry, problem, share, budget), None
+        def solve_batch(carry: Carry, problem: Problem, shard: Shard, budget: Array) -> tuple[Carry, None]:
+            return queue.advance(carry, problem, shard, budget), None
 
         return solve_batch
 
     carry = jax.eval_shape(first.empty, problem)
-    run = compiled(make, (carry, problem, share, place.put(np.int32(0))), place.on_cpu)
+    run = compiled(make, (carry, problem, shard, place.put(np.int32(0))), place.on_cpu)
     libraries = blas.libraries_of(run) if queues > 1 else None
-    return _Compiled(run, carry, _first_budget(plan, carry.states, first.pace.lanes), libraries)
+    return _Compiled(run, carry, _first_budget(plan, carry.states, first.schedule.lanes), libraries)
 
 
-def _pad(place: Place, grid: Grid, problem: Problem) -> tuple[Grid, Problem, int]:
-    """Pad a batch. Also returns the least size that shares the padded shapes."""
-    (leaves, tree), rows = jax.tree.flatten(problem), padding.capacity(grid.size)
+def _pad(place: Place, grid: Grid, problem: Problem, rows: int) -> tuple[Grid, Problem, int]:
+    """Pad a batch to so many rows. Also returns the least size that shares the padded shapes."""
+    leaves, tree = jax.tree.flatten(problem)
     batched = [varies for (varies,) in grid.axes]
     if not place.on_cpu and any(v and padding.is_large(leaf, rows) for leaf, v in zip(leaves, batched, strict=True)):
         return grid, problem, grid.size  # an accelerator has no views
@@ -192,21 +205,55 @@ def _pad(place: Place, grid: Grid, problem: Problem) -> tuple[Grid, Problem, int
 
 
 def solve_many(plan: Plan, place: Place, grid: Grid, problem: Problem) -> Outcome:
-    """Deal the problems out to the cores, and put the results back in order."""
+    """Solve a batch. The machine for hard problems is compiled only if the quicker one leaves any unfinished."""
+    rows = padding.capacity(grid.size)
+    outcome = _on_every_core(_quicker(plan) or plan, place, grid, problem, rows)
+    unfinished = np.flatnonzero(outcome.status == UNFINISHED)
+    rows = min(rows, _HARD_AT_ONCE)  # one size, so that one program serves however many there are
+    for first in range(0, len(unfinished), rows):
+        numbers = unfinished[first : first + rows]
+        part = _on_every_core(
+            dataclasses.replace(plan, progress=False),
+            place,
+            Grid((len(numbers),), grid.axes),
+            _chosen(grid, problem, numbers),
+            rows,
+        )
+        outcome = jax.tree.map(functools.partial(_with_rows, numbers), outcome, part)
+    return place.put(outcome)
+
+
+def _chosen(grid: Grid, problem: Problem, numbers: np.ndarray) -> Problem:
+    """Return some problems of a batch."""
+    leaves, tree = jax.tree.flatten(problem)
+    return jax.tree.unflatten(
+        tree, [_on_host(leaf)[numbers] if varies else leaf for leaf, (varies,) in zip(leaves, grid.axes, strict=True)]
+    )
+
+
+def _with_rows(numbers: np.ndarray, whole: Any, part: Any) -> Any:
+    if isinstance(whole, jax.Array):  # random keys have no form on the host
+        return whole.at[numbers].set(part)
+    whole[numbers] = part
+    return whole
+
+
+def _on_every_core(plan: Plan, place: Place, grid: Grid, problem: Problem, rows: int) -> Outcome:
+    """Deal the problems out to the cores, and put the results back in order, on the host."""
     size = grid.size
-    grid, problem, least = _pad(place, grid, problem)
+    grid, problem, least = _pad(place, grid, problem, rows)
     # Other people's code may itself wait for XLA's threads, so it gets only one of them.
-    queues = min(cores(), -(-grid.size // plan.chain)) if place.on_cpu and not plan.machine.objective.foreign else 1
-    shares, hands = deal(size, plan.chain, queues)
-    problem, shares = place.put((problem, shares))
+    queues = min(cores(), -(-grid.size // plan.chain)) if place.on_cpu and not plan.machine.objective.calls_out else 1
+    shards, hands = deal(size, plan.chain, queues)
+    problem, shards = place.put((problem, shards))
     key = *_key(plan, place, problem), grid, least, queues
-    program = cached(key, lambda: _compile_queue(plan, place, grid, problem, shares[0], least, queues))
+    program = cached(key, lambda: _compile_queue(plan, place, grid, problem, shards[0], least, queues))
     drawing = threading.Lock()
 
-    def work(share: Share, hand: np.ndarray, stop: threading.Event) -> Outcome:
+    def work(shard: Shard, hand: np.ndarray, stop: threading.Event) -> Outcome:
         shown = 0
         with jax.enable_x64(wide):  # JAX's context managers do not reach other threads
-            for carry, _ in program.slices(place, problem, share):
+            for carry, _ in program.slices(place, problem, shard):
                 finished = int(jax.device_get(carry.finished))
                 with drawing:
                     bar.update(finished - shown)
@@ -216,7 +263,7 @@ def solve_many(plan: Plan, place: Place, grid: Grid, problem: Problem) -> Outcom
 
     wide = jax_setting("jax_enable_x64")
     with Line(total=size, unit="problem", disable=not plan.progress) as bar, blas.single_threaded(program.libraries):
-        parts = together([functools.partial(work, *pair) for pair in zip(shares, hands, strict=True)])
+        parts = together([functools.partial(work, *pair) for pair in zip(shards, hands, strict=True)])
 
     def merge(*parts: Array) -> Any:
         if jax.dtypes.issubdtype(parts[0].dtype, jax.dtypes.extended):
@@ -226,4 +273,4 @@ def solve_many(plan: Plan, place: Place, grid: Grid, problem: Problem) -> Outcom
             out[hand] = jax.device_get(part)[: len(hand)]
         return out
 
-    return place.put(jax.tree.map(merge, *parts))
+    return jax.tree.map(merge, *parts)

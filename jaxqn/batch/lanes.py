@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from jaxqn.batch.grid import Grid
-from jaxqn.batch.passes import Pace
+from jaxqn.batch.passes import Schedule
 from jaxqn.batch.plan import Plan
 from jaxqn.linalg.hints import tuned
 from jaxqn.programs import jaxprs, kernels
@@ -51,22 +51,25 @@ def _memory(device: Any) -> int:
     return _MEMORY if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit", _MEMORY)
 
 
-def pace(
+def schedule(
     plan: Plan, grid: Grid, problem: Problem, jobs: int, on_cpu: bool, device: Any = None, fused: bool = False
-) -> Pace:
+) -> Schedule:
     """Lay out a queue of at least `jobs` runs. A program that is `fused` may hold kernels."""
     machine, one = plan.machine, grid.example(problem)
     state, shared = jax.eval_shape(machine.blank, one), _bytes(grid.shared(problem))
     own = _bytes(one) - shared
-    lanes = plan.lanes or (1 if machine.objective.foreign else None)  # a callback may not map
+    lanes = plan.lanes or (1 if machine.objective.calls_out else None)  # a callback may not map
     objective = jax.make_jaxpr(machine.evaluate)(state, one).jaxpr
     if not on_cpu:
         lane = 2 * (own + _bytes(state)) + jaxprs.intermediate_bytes(objective)  # a loop holds its state twice
         lanes = lanes or accelerator_lanes(jobs, lane, jaxprs.cost(objective), _memory(device))
         # A GPU reads a loop's predicate on the host, so it is tested only between runs of passes.
-        return Pace(min(lanes, jobs), stride=8)
+        return Schedule(min(lanes, jobs), stride=8)
     fused &= kernels.AVAILABLE and tuned()
-    whole = fused and kernels.suits(objective) and kernels.is_small(state)
+    products = machine.objective.products
+    whole = (
+        fused and kernels.suits(objective) and kernels.is_small(state) and (products is None or kernels.suits(products))
+    )
     if lanes is None:
         # Lanes share the cost of launching kernels, and of reading shared data. One small kernel has neither.
         # A large factorization hides the first, and is done one lane at a time anyway.
@@ -74,10 +77,10 @@ def pace(
         lanes = 1 if alone else cpu_lanes(own, shared, _bytes(state), machine.intricate(one) and not fused)
         lanes = -(-jobs // -(-jobs // lanes)) if plan.chain > 1 else lanes  # runs are few and long: fill every wave
     lanes = min(lanes, jobs)
-    return Pace(lanes, kernel="all" if whole and lanes == 1 else "solver" if fused else None)
+    return Schedule(lanes, kernel="all" if whole and lanes == 1 else "solver" if fused else None)
 
 
-def pace_of_one(plan: Plan, problem: Problem, on_cpu: bool, device: Any, fused: bool) -> Pace:
+def schedule_of_one(plan: Plan, problem: Problem, on_cpu: bool, device: Any, fused: bool) -> Schedule:
     """Lay out a single solve, whose end is tested after every pass."""
     grid = Grid((1,), ((False,),) * len(jax.tree.leaves(problem)))
-    return pace(plan, grid, problem, 1, on_cpu, device, fused)._replace(stride=1)
+    return schedule(plan, grid, problem, 1, on_cpu, device, fused)._replace(stride=1)

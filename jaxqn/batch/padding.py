@@ -58,7 +58,8 @@ def padded(leaf: Any, rows: int) -> Any:
         )
     if rows == 1 or not is_large(leaf, rows):
         return _filled(jax.device_get(leaf), rows)
-    leaf, half = np.asarray(leaf), rows // 2
+    half = rows // 2
+    leaf = np.asarray(leaf) if len(leaf) >= half else _filled(np.asarray(leaf), half)
     step = _ALIGNMENT // math.gcd(_ALIGNMENT, leaf[0].nbytes)
     shift = (len(leaf) - half) // step * step
     return Rows(

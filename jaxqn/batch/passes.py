@@ -1,4 +1,4 @@
-"""Running passes of the machine, on one problem or on lanes of them."""
+"""Running a machine's passes and reviews, on one problem or on lanes of them."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -9,16 +9,17 @@ from jax import Array, lax
 
 from jaxqn.linalg.hints import packed_loop
 from jaxqn.programs.kernels import as_kernel
-from jaxqn.step.interface import Machine, Problem
+from jaxqn.step.interface import Machine, Problem, State, descending, running
 
 T = TypeVar("T")
+Budget = Array | None  # the evaluations that may be made before the host is to have a turn
 
 
-class Pace(NamedTuple):
+class Schedule(NamedTuple):
     """How passes are laid out for a device."""
 
     lanes: int = 1
-    stride: int = 1  # passes between two tests for finished lanes
+    stride: int = 1  # passes between two tests for lanes that have paused
     kernel: str | None = None  # what is one CPU kernel: `"all"`, `"solver"` without the objective, or nothing
 
     def over(self, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -33,25 +34,49 @@ class Pace(NamedTuple):
         """Return the whole program, as a kernel if it is to be one."""
         return as_kernel(function, small=True) if self.kernel == "all" else function
 
-    def step(self, machine: Machine, problem: Problem, state: T) -> T:
-        """Take one pass of one problem."""
-        return self.solver(machine.absorb)(state, problem, machine.evaluate(state, problem))
-
     def repeat(
-        self, step: Callable[[T], T], going: Callable[[T], Array], states: T, budget: Array | None
-    ) -> tuple[T, Array | None]:
-        """Take passes while `going`, and while a `budget` of them lasts. Returns what is left of it too."""
+        self, step: Callable[[T], T], going: Callable[[T], Array], states: T, budget: Budget
+    ) -> tuple[T, Budget]:
+        """Take passes while `going`, and while the budget lasts. Returns what is left of it too."""
 
-        def more(carry: tuple[T, Array | None]) -> Array:
-            return going(carry[0]) & (True if carry[1] is None else carry[1] > 0)
+        def more(carry: tuple[T, Budget]) -> Array:
+            states, left = carry
+            return going(states) & lasts(left)
 
-        def some(carry: tuple[T, Array | None]) -> tuple[T, Array | None]:
+        def some(carry: tuple[T, Budget]) -> tuple[T, Budget]:
             states, left = carry
             states = step(states) if self.stride == 1 else lax.fori_loop(0, self.stride, lambda _, s: step(s), states)
-            return states, None if left is None else left - self.stride
+            return states, spend(left, self.stride)
 
         loop: Any = packed_loop if self.lanes == 1 and self.kernel is None else lax.while_loop
         return loop(more, some, (states, budget))
+
+    def solve_one(self, machine: Machine, problem: Problem, state: State, budget: Budget) -> State:
+        """Descend and review in turn, until one problem is solved or the budget is spent."""
+
+        def step(state: State) -> State:
+            return self.solver(machine.absorb)(state, problem, machine.evaluate(state, problem))
+
+        def more(carry: tuple[State, Budget]) -> Array:
+            state, left = carry
+            return running(state) & lasts(left)
+
+        def turn(carry: tuple[State, Budget]) -> tuple[State, Budget]:
+            state, left = self.repeat(step, descending, *carry)
+            reviewed = machine.review(state, problem)
+            return reviewed, spend(left, reviewed.nfev - state.nfev)
+
+        return lax.while_loop(more, turn, (state, budget))[0]
+
+
+def lasts(budget: Budget) -> Array | bool:
+    """Tell whether any of a budget is left."""
+    return True if budget is None else budget > 0
+
+
+def spend(budget: Budget, evaluations: Array | int) -> Budget:
+    """Return what is left of a budget."""
+    return None if budget is None else budget - evaluations
 
 
 def zeros(leading: tuple[int, ...], shapes: Any) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from tqdm import tqdm
 
-from jaxqn.batch.grid import Share
+from jaxqn.batch.grid import Shard
 
 _TICKS = 100
 
@@ -41,8 +41,8 @@ class Bar:
                 self.line.close()
                 self.line = None
 
-    def report(self, before: Array, after: Array, share: Share, device: Array | int = 0) -> None:
+    def report(self, before: Array, after: Array, shard: Shard, device: Array | int = 0) -> None:
         """Advance, in steps of a hundredth, for a queue whose count of finished problems has changed."""
         step = max(1, self.total // _TICKS)
-        before, after = (jnp.where(count == share.size, count, count // step * step) for count in (before, after))
+        before, after = (jnp.where(count == shard.size, count, count // step * step) for count in (before, after))
         lax.cond(after > before, lambda: jax.debug.callback(self._show, device, before, after), lambda: None)

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.batch.chains import Link
-from jaxqn.batch.grid import Grid, Share
-from jaxqn.batch.passes import Pace, zeros
+from jaxqn.batch.grid import Grid, Shard
+from jaxqn.batch.passes import Budget, Schedule, lasts, spend, zeros
 from jaxqn.linalg import where
-from jaxqn.step.interface import Machine, Outcome, Problem, State, running
+from jaxqn.step.interface import Machine, Outcome, Problem, State, descending, paused, running
 
 Lane = tuple[State, Link | None]
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "unique_indices": True, "wrap_negative_indices": False}
+_GROUPS = 8  # a review takes one of this many parts of the lanes, so about half a part is waiting for it
 
 
 class Carry(NamedTuple):
@@ -36,98 +38,128 @@ class Queue:
     grid: Grid
     capacity: int  # the most problems it may be given
     chain: int
-    pace: Pace
-    report: Callable[[Array, Array, Share], None] | None = None  # told the count of finished problems, before and after
+    schedule: Schedule
+    report: Callable[[Array, Array, Shard], None] | None = None  # told the count of finished problems, before and after
 
     def empty(self, problem: Problem) -> Carry:
         """Return the carry before any work."""
-        lanes, zero = () if self.pace.lanes == 1 else (self.pace.lanes,), jnp.zeros((), jnp.int32)
+        lanes, zero = () if self.schedule.lanes == 1 else (self.schedule.lanes,), jnp.zeros((), jnp.int32)
         state = jax.eval_shape(self.machine.blank, self.grid.example(problem))
         links = zeros(lanes, jax.eval_shape(Link.first, state)) if self.chain > 1 else None
         outcomes = zeros((self.capacity,), jax.eval_shape(self.machine.outcome, state))
         return Carry(zeros(lanes, state), jnp.zeros(lanes, jnp.int32), links, zero, zero, outcomes)
 
-    def run(self, problem: Problem, share: Share) -> Outcome:
-        """Solve a share of the problems. Row i of the outcome is the i-th of the share."""
-        return self.advance(self.empty(problem), problem, share, None).outcomes
+    def run(self, problem: Problem, shard: Shard) -> Outcome:
+        """Solve a shard of the problems. Row i of the outcome is the i-th of the shard."""
+        return self.advance(self.empty(problem), problem, shard, None).outcomes
 
-    def advance(self, carry: Carry, problem: Problem, share: Share, budget: Array | None) -> Carry:
-        """Work until the share is solved, or a `budget` of passes is spent."""
+    def advance(self, carry: Carry, problem: Problem, shard: Shard, budget: Budget) -> Carry:
+        """Work until the shard is solved, or the budget is spent."""
 
-        def more(both: tuple[Carry, Array | None]) -> Array:
-            return (both[0].finished < share.size) & (True if both[1] is None else both[1] > 0)
+        def more(both: tuple[Carry, Budget]) -> Array:
+            carry, left = both
+            return (carry.finished < shard.size) & lasts(left)
 
-        def turn(both: tuple[Carry, Array | None]) -> tuple[Carry, Array | None]:
-            carry, own = self._refill(both[0], problem, share)
-            (states, links), left = self._work(carry, own, problem, share, both[1])
-            return self._store(carry._replace(states=states, links=links), share), left
+        def turn(both: tuple[Carry, Budget]) -> tuple[Carry, Budget]:
+            carry, left = both
+            carry, own = self._refill(carry, problem, shard)
+            (states, links), left = self._descend(carry, own, problem, shard, left)
+            reviewed = self._review(states, links, own, problem)
+            left = spend(left, jnp.max(reviewed.nfev - states.nfev))
+            return self._store(carry._replace(states=reviewed, links=links), shard), left
 
-        return self.pace.whole(lambda carry: lax.while_loop(more, turn, (carry, budget))[0])(carry)
+        return self.schedule.whole(lambda carry: lax.while_loop(more, turn, (carry, budget))[0])(carry)
+
+    @property
+    def _group(self) -> int:
+        """The number of lanes that are reviewed together."""
+        return max(1, self.schedule.lanes // _GROUPS)
+
+    def _posed(self, problem: Problem, own: list[Array], link: Link | None) -> Problem:
+        """Return a lane's problem."""
+        one = self.grid.join(problem, own)
+        return one if link is None else link.posed(one)
 
     def _place(self, run: Array, links: Link | None) -> Array:
         """Return where a lane's problem is among all, if `run` numbers the runs with the innermost batch slowest."""
         others = self.grid.size // self.grid.shape[0]
         return run if links is None else (run // others * self.chain + links.member) * others + run % others
 
-    def _refill(self, carry: Carry, problem: Problem, share: Share) -> tuple[Carry, list[Array]]:
-        machine, grid, over, links = self.machine, self.grid, self.pace.over, carry.links
+    def _refill(self, carry: Carry, problem: Problem, shard: Shard) -> tuple[Carry, list[Array]]:
+        machine, grid, over, links = self.machine, self.grid, self.schedule.over, carry.links
         done = ~running(carry.states)
         free = done if links is None else done & ~links.continues
         before = jnp.cumsum(free, dtype=jnp.int32) - 1 if free.ndim else 0
         jobs = where(free, carry.taken + before, carry.jobs)
-        real = share.batch * (grid.size // grid.shape[0])  # an idle lane holds a real problem too, never padding
-        numbers = jnp.maximum(jnp.minimum(self._place(share.run(jobs), links), real - 1), 0)
+        real = shard.batch * (grid.size // grid.shape[0])  # an idle lane holds a real problem too, never padding
+        numbers = jnp.maximum(jnp.minimum(self._place(shard.run(jobs), links), real - 1), 0)
         own = over(lambda number: grid.own(problem, number))(numbers)
 
         def load(state: State, link: Link | None, own: list[Array], now: Array) -> State:
-            one = grid.join(problem, own)
-            return machine.load(state, one if link is None else link.posed(one), now)
+            return machine.load(state, self._posed(problem, own, link), now)
 
-        states = self.pace.solver(over(load))(carry.states, links, own, done & (jobs < share.jobs))
+        states = self.schedule.solver(over(load))(carry.states, links, own, done & (jobs < shard.jobs))
         return carry._replace(states=states, jobs=jobs, taken=carry.taken + _count(free)), own
 
-    def _work(
-        self, carry: Carry, own: list[Array], problem: Problem, share: Share, budget: Array | None
-    ) -> tuple[Lane, Array | None]:
-        machine, grid, pace = self.machine, self.grid, self.pace
+    def _descend(
+        self, carry: Carry, own: list[Array], problem: Problem, shard: Shard, budget: Budget
+    ) -> tuple[Lane, Budget]:
+        """Take passes until enough lanes are waiting to fill a review."""
+        machine = self.machine
+        schedule = self.schedule
 
-        def absorb(lane: Lane, own: list[Array], there: Any) -> Lane:
-            (state, link), one = lane, grid.join(problem, own)
-            return (
-                (machine.absorb(state, one, there), None) if link is None else link.absorb(machine, state, one, there)
-            )
+        def evaluate(state: State, own: list[Array]) -> Any:
+            return machine.evaluate(state, self.grid.join(problem, own))
+
+        def absorb(lane: Lane, own: list[Array], trial: Any) -> Lane:
+            state, link = lane
+            one = self.grid.join(problem, own)
+            if link is None:
+                return machine.absorb(state, one, trial), None
+            return link.absorb(machine, state, one, trial)
 
         def step(lanes: Lane) -> Lane:
-            there = pace.over(lambda state, own: machine.evaluate(state, grid.join(problem, own)))(lanes[0], own)
-            return pace.solver(pace.over(absorb))(lanes, own, there)
+            trials = schedule.over(evaluate)(lanes[0], own)
+            return schedule.solver(schedule.over(absorb))(lanes, own, trials)
 
-        # Refilling has a cost of its own, so a wide queue waits for a few lanes to finish.
-        live = carry.jobs < share.jobs
-        enough = jnp.minimum(max(1, pace.lanes // 16), _count(live))
-        if self.chain == 1 and self.report is None:
-            enough = where(carry.taken < share.jobs, enough, _count(live))
-        return pace.repeat(
-            step, lambda lanes: _count(live & ~running(lanes[0])) < enough, (carry.states, carry.links), budget
-        )
+        live = carry.jobs < shard.jobs
+        enough = jnp.minimum(self._group, _count(live))
 
-    def _store(self, carry: Carry, share: Share) -> Carry:
-        over, links = self.pace.over, carry.links
-        done, rows = ~running(carry.states) & (carry.jobs < share.jobs), self._place(carry.jobs, links)
+        def going(lanes: Lane) -> Array:
+            return _count(live & ~descending(lanes[0])) < enough
+
+        return schedule.repeat(step, going, (carry.states, carry.links), budget)
+
+    def _review(self, states: State, links: Link | None, own: list[Array], problem: Problem) -> State:
+        """Review a group of the lanes that have paused. Gathering them spares the others the work."""
+
+        def review(state: State, link: Link | None, own: list[Array]) -> State:
+            return self.machine.review(state, self._posed(problem, own, link))
+
+        if self.schedule.lanes == 1:
+            return review(states, links, own)
+        chosen = lax.top_k(paused(states).astype(jnp.float32), self._group)[1]
+        group = jax.tree.map(lambda leaf: leaf.at[chosen].get(**_IN_BOUNDS), (states, links, own))
+        return jax.tree.map(lambda leaf, new: leaf.at[chosen].set(new, **_IN_BOUNDS), states, jax.vmap(review)(*group))
+
+    def _store(self, carry: Carry, shard: Shard) -> Carry:
+        over, links = self.schedule.over, carry.links
+        done, rows = ~running(carry.states) & (carry.jobs < shard.jobs), self._place(carry.jobs, links)
         new = over(self.machine.outcome)(carry.states)
         if links is not None:
-            inner = self._place(share.run(carry.jobs), links) // (self.grid.size // self.grid.shape[0])
-            last = (links.member == self.chain - 1) | (inner == share.batch - 1)
+            inner = self._place(shard.run(carry.jobs), links) // (self.grid.size // self.grid.shape[0])
+            last = (links.member == self.chain - 1) | (inner == shard.batch - 1)
             new = over(Link.counted)(links, new)
-            links, done = self.pace.solver(over(Link.after))(links, carry.states, done, last)
+            links, done = self.schedule.solver(over(Link.after))(links, carry.states, done, last)
 
         def put(all_: Array, one: Array) -> Array:
-            if self.pace.lanes == 1:  # an unfinished solve writes its row again
+            if self.schedule.lanes == 1:  # an unfinished solve writes its row again
                 return lax.dynamic_update_index_in_dim(all_, one, rows, 0, allow_negative_indices=False)
             return all_.at[where(done, rows, self.capacity)].set(one, mode="drop")
 
         finished = carry.finished + _count(done)
         if self.report is not None:
-            self.report(carry.finished, finished, share)
+            self.report(carry.finished, finished, shard)
         return carry._replace(links=links, finished=finished, outcomes=jax.tree.map(put, carry.outcomes, new))
 
 

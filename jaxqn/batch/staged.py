@@ -9,38 +9,39 @@ from jax import lax
 from jax.experimental import io_callback
 
 from jaxqn.batch import devices, lanes
-from jaxqn.batch.grid import Grid, whole_share
-from jaxqn.batch.passes import Pace, zeros
+from jaxqn.batch.grid import Grid, whole_shard
+from jaxqn.batch.passes import Schedule, zeros
 from jaxqn.batch.plan import Listener, Plan
 from jaxqn.batch.progress import Bar
 from jaxqn.batch.queue import Queue
 from jaxqn.linalg import where
 from jaxqn.linalg.control import by_device
-from jaxqn.linalg.hints import packed_loop, tuned
+from jaxqn.linalg.hints import tuned
 from jaxqn.programs.deferred import Target, can_defer, deferred
 from jaxqn.step.interface import Machine, Outcome, Problem, State, running
 from jaxqn.step.status import Status
 
 
 def _alone(plan: Plan, target: Target, problem: Problem) -> Outcome:
-    machine, pace = plan.machine, lanes.pace_of_one(plan, problem, target.on_cpu, None, target.fused)
+    machine, schedule = plan.machine, lanes.schedule_of_one(plan, problem, target.on_cpu, None, target.fused)
 
     def run(state: State) -> State:
-        return pace.repeat(functools.partial(pace.step, machine, problem), running, state, None)[0]
+        return schedule.solve_one(machine, problem, state, None)
 
-    return machine.outcome(pace.whole(run)(machine.blank(problem)))
+    return machine.outcome(schedule.whole(run)(machine.blank(problem)))
 
 
 def _queued(plan: Plan, grid: Grid, report: Any, target: Target, problem: Problem) -> Outcome:
-    share = whole_share(grid, grid.shape[0], plan.chain)
-    pace = lanes.pace(plan, grid, problem, share.jobs, target.on_cpu, None, target.fused)
-    return Queue(plan.machine, grid, grid.size, plan.chain, pace, report).run(problem, share)
+    shard = whole_shard(grid, grid.shape[0], plan.chain)
+    schedule = lanes.schedule(plan, grid, problem, shard.jobs, target.on_cpu, None, target.fused)
+    return Queue(plan.machine, grid, grid.size, plan.chain, schedule, report).run(problem, shard)
 
 
 def _listened(machine: Machine, listener: Listener, problem: Problem) -> Outcome:
     def step(state: State) -> State:
-        new, answer = Pace().step(machine, problem, state), jax.ShapeDtypeStruct((), bool)
-        news = machine.outcome(new)._replace(model=None), new.nit > state.nit, new.here.largest
+        new = Schedule().solve_one(machine, problem, state, budget=jnp.int32(1))
+        answer = jax.ShapeDtypeStruct((), bool)
+        news = machine.outcome(new)._replace(model=None), new.nit > state.nit, new.current.grad_max
         stop = lax.cond(
             news[1] | ~running(new), lambda: io_callback(listener.hear, answer, *news), lambda: jnp.array(False)
         )
@@ -76,9 +77,7 @@ def solve(plan: Plan, grid: Grid, problem: Problem) -> Outcome:
     elif grid.shape:
         rows = by_device(*(functools.partial(function, *static, Target(cpu, False), problem) for cpu in (True, False)))
     else:
-        rows = machine.outcome(
-            packed_loop(running, functools.partial(Pace().step, machine, problem), machine.blank(problem))
-        )
+        rows = machine.outcome(Schedule().solve_one(machine, problem, machine.blank(problem), None))
     if not grid.shape:
         return rows
     order = tuple(range(len(grid.shape)))

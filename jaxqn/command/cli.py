@@ -98,7 +98,8 @@ def _classifier_task(options: argparse.Namespace, version: int) -> tuple[Any, An
         raise ValueError(f"--{next(iter(given))} applies to a table; name its column of labels with --target")
     else:
         data = datasets.read_named(
-            options.problem, tables.Choices(**given, missing_is_a_class=version < 3, keeps_quotes=version < 4) if given else None
+            options.problem,
+            tables.Choices(**given, missing_is_a_class=version < 3, keeps_quotes=version < 4) if given else None,
         )
     X, features = classifiers.prepared(data.X, data.names, options.standardize)
     if options.penalty == "l1":

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxqn._settings import PyTree
 from jaxqn.experiments.tasks import Task
-from jaxqn.solve.foreign import converted
+from jaxqn.posing.foreign import converted
 
 
 class Instances:

@@ -22,7 +22,7 @@ from jaxqn.methods.base import Method
 from jaxqn.methods.registry import FACTORIES, check_method, resolve
 from jaxqn.searches.base import LineSearch
 from jaxqn.solve.minimize import minimize_batch
-from jaxqn.solve.options import check_options
+from jaxqn.solve.options import Options
 from jaxqn.solve.result import Result
 from jaxqn.step.status import Status
 
@@ -191,7 +191,7 @@ def planned(
     tasks = [tasks] if isinstance(tasks, Task) else list(tasks)
     if not tasks or not all(isinstance(t, Task) for t in tasks) or len({t.name for t in tasks}) < len(tasks):
         raise ValueError("tasks must be a Task, or a list of them with distinct names")
-    check_options(locals())
+    Options(search=line_search, gtol=gtol, maxiter=maxiter, history=history).checked()
     contenders, batch_size = _contenders(methods, settings or {}), check.whole("batch_size", batch_size, 1)
     seeds = list(seeds) if isinstance(seeds, Sequence | np.ndarray) else range(check.whole("seeds", seeds, 1))
     chain, solutions = check.flag("chain", chain), check.flag("solutions", solutions)

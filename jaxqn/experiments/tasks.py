@@ -13,8 +13,8 @@ from jax import Array
 from jaxqn import _settings as check
 from jaxqn import problems
 from jaxqn._settings import PyTree
+from jaxqn.posing.foreign import is_scipy_sparse
 from jaxqn.problems.regression import predict
-from jaxqn.solve.foreign import is_scipy_sparse
 
 MOST_CLASSES = 100
 _DENSE_ENTRIES = 2 * 10**7  # sparse data up to this size is stored dense, which is faster

@@ -1,1 +1,1 @@
-"""The least-squares machine: Levenberg and Marquardt's steps, with a secant estimate of the second-order term."""
+"""The least-squares machines: plain Levenberg-Marquardt steps, and careful ones for the fits that need them."""

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxqn.linalg import dot, where
+from jaxqn.linalg import dot, tiny, where
 
 
 def _soft_l1(z: Array) -> tuple[Array, Array, Array]:
@@ -30,27 +30,57 @@ def _arctan(z: Array) -> tuple[Array, Array, Array]:
 
 
 # Each gives ρ, ρ' and ρ' + 2z·ρ''.
-_ROBUST: dict[str, Callable[[Array], tuple[Array, Array, Array]]] = {
+ROBUST: dict[str, Callable[[Array], tuple[Array, Array, Array]]] = {
     "soft_l1": _soft_l1,
     "huber": _huber,
     "cauchy": _cauchy,
     "arctan": _arctan,
 }
-LOSSES = ("linear", *_ROBUST)
+LOSSES = ("linear", *ROBUST)
+
+
+POISSON = "poisson"  # the function gives the expected counts and then the counts. Only `curve_fit` poses it
+_SERIES_BELOW = 0.1  # the relative difference below which u - log(1 + u) loses digits
+_SERIES_TERMS = 16
 
 
 class Weighed(NamedTuple):
-    """The objective, and the weight of each residual in its gradient and in its curvature. None is all ones."""
+    """The objective, its residuals and their Jacobian's transpose, and their weights. None is all ones."""
 
     f: Array
-    slope: Array | None
-    bend: Array | None
+    r: Array
+    Jt: Array
+    slope: Array | None = None  # in the gradient
+    bend: Array | None = None  # in the curvature
 
 
-def weighed(loss: str, r: Array, f_scale: Array) -> Weighed:
-    """Apply a loss to the residuals."""
-    if loss == "linear":
-        return Weighed(dot(r, r) / 2, None, None)
-    c = f_scale.astype(r.dtype)
-    rho, slope, bend = _ROBUST[loss](jnp.square(r / c))
-    return Weighed(where(c > 0, c * c * jnp.sum(rho) / 2, jnp.nan), slope, bend)
+def observations(loss: str, outputs: int) -> int:
+    """Return the number of residuals that a function with so many outputs has."""
+    return outputs // 2 if loss == POISSON else outputs
+
+
+def _poisson(output: Array, Jt: Array) -> Weighed:
+    """Return half the deviance, with Pearson's residuals, for which Gauss-Newton steps are Fisher's scoring."""
+    mean, counts = jnp.split(output, 2)
+    u = (mean - counts) / where(counts > 0, counts, 1)
+    near = jnp.abs(u) < _SERIES_BELOW
+    small = where(near, u, 0)
+    series = jnp.zeros_like(u)
+    for power in range(_SERIES_TERMS, 1, -1):
+        series = 1 / power - small * series
+    ratio = where(counts > 0, mean, 1) / where(counts > 0, counts, 1)
+    deviance = where(counts > 0, counts * where(near, small * small * series, u - jnp.log(ratio)), mean)
+    f = jnp.sum(where(mean >= 0, deviance, jnp.inf))
+    weight = where(mean > tiny(Jt), lax.rsqrt(where(mean > tiny(Jt), mean, 1)), 0)
+    return Weighed(f, (mean - counts) * weight, Jt[:, : len(mean)] * weight.astype(Jt.dtype)[None])
+
+
+def weighed(loss: str, output: Array, Jt: Array, f_scale: Array | None) -> Weighed:
+    """Apply a loss to a function's output, and to its Jacobian's transpose."""
+    if loss == POISSON:
+        return _poisson(output, Jt)
+    if f_scale is None:
+        return Weighed(dot(output, output) / 2, output, Jt)
+    c = f_scale.astype(output.dtype)
+    rho, slope, bend = ROBUST[loss](jnp.square(output / c))
+    return Weighed(where(c > 0, c * c * jnp.sum(rho) / 2, jnp.nan), output, Jt, slope, bend)

@@ -8,10 +8,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.linalg import block, dot, finite, outer, row_sums, rows, where
+from jaxqn.linalg import block, clip, dot, finite, outer, row_sums, rows, where
 from jaxqn.linalg.orthogonal import factor, inverse_root, reciprocal
-from jaxqn.step.accuracy import RAW_GTOL, Accuracy
-from jaxqn.step.line import Point
+from jaxqn.step.point import Point
+from jaxqn.step.region import Free, Region
+from jaxqn.step.tolerances import SMALL_GRADIENT, Tolerances
+
+FIRST_DAMPING = 0.1
+RELIEF = 0.1  # what a step that was well predicted multiplies the damping by
+_WELL_PREDICTED = 0.75  # the share of its predicted gain that such a step achieves
+_WITHIN_REACH = 10  # times `SMALL_GRADIENT`: rounding in the gradient below which that is still worth aiming for
 
 
 class Sample(NamedTuple):
@@ -39,18 +45,20 @@ class Linear(NamedTuple):
     exhausted: Array  # no part of the residuals that x can change is left, to the accuracy that is asked
 
     @classmethod
-    def of(cls, sample: Sample, free: Array | None, sizes: Array, caution: Array, accuracy: Accuracy) -> "Linear":
+    def of(cls, sample: Sample, free: Array | None, sizes: Array, caution: Array, tolerances: Tolerances) -> "Linear":
         """Factor the Jacobian of the `free` variables.
 
         A robust loss has little or no curvature at an outlier, and keeps at least the share `caution` of its weight.
         """
-        Jt, r, eps = sample.Jt if free is None else rows(sample.Jt, free), sample.r, accuracy.eps
+        Jt = sample.Jt if free is None else rows(sample.Jt, free)
+        r = sample.r
+        eps = tolerances.eps
         if sample.slope is not None and sample.bend is not None:
             root = jnp.sqrt(jnp.maximum(sample.bend, caution * sample.slope))
             Jt, r = Jt * root[None], where(root > 0, sample.pull / root, 0)
         magnitudes = jnp.abs(Jt)
         sums = row_sums(magnitudes)
-        L, c = factor(Jt * reciprocal(sums)[:, None], r, accuracy.unit)
+        L, c = factor(Jt * reciprocal(sums)[:, None], r, tolerances.rounding)
         norms = jnp.sqrt(jnp.sum(L * L, axis=1))
         L, lengths = L * reciprocal(norms)[:, None], sums * norms
 
@@ -58,10 +66,12 @@ class Linear(NamedTuple):
         # variables could gain is held to the most that any of them sees.
         rounding = eps * (dot(sizes, magnitudes) + jnp.abs(r))
         noise, seen = (dot(magnitudes, v) * reciprocal(lengths) for v in (rounding, jnp.abs(r)))
-        within_reach = (sample.point.largest > RAW_GTOL) & (jnp.max(lengths * noise) < 10 * RAW_GTOL)
-        allowed = noise + where(within_reach, 0, accuracy.residual * seen)
+        within_reach = (sample.point.grad_max > SMALL_GRADIENT) & (
+            jnp.max(lengths * noise) < _WITHIN_REACH * SMALL_GRADIENT
+        )
+        allowed = noise + where(within_reach, 0, max(1e-8, eps**0.5 / 10) * seen)
         exhausted = jnp.all((jnp.abs(dot(L, c)) <= allowed) & (jnp.abs(c) <= jnp.max(allowed)))
-        error = 2 * dot(jnp.abs(r), rounding) + accuracy.unit * sample.point.f.astype(r.dtype)
+        error = 2 * dot(jnp.abs(r), rounding) + tolerances.rounding * sample.point.f.astype(r.dtype)
         return cls(lengths, L, c, error, exhausted)
 
 
@@ -102,6 +112,26 @@ class Quadratic(NamedTuple):
         g = self.g + dot(self.W, dot(s, self.W)) + dot(self.S, s)
         T = inverse_root(rows(self.W, ~pinned), damping, block(self.S, ~pinned))
         return s - dot(dot(T, where(pinned, 0, g)), T)
+
+
+def relieved(damping: Array, ratio: Array, relief: Array | float = RELIEF) -> Array:
+    """Return Nielsen's damping after a step that achieved this `ratio` of its predicted gain."""
+    return damping * clip(1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3, relief, 2)
+
+
+def is_reckless(
+    current: Point, trial: Point, region: Region, before: Array, after: Array, gain: Array, eps: float
+) -> Array:
+    """Tell whether a step should be rejected though f fell. `before` and `after` are the lengths of J's columns."""
+    s = trial.x - current.x
+    fall = (current.f - trial.f).astype(s.dtype)
+    # A variable that leaps to where it no longer matters cannot find its way back. In a box, another's bound may do that.
+    leaps = (jnp.abs(s) > jnp.abs(current.x) / 2) & (after < eps * before)
+    lost = isinstance(region, Free) and jnp.any(leaps) & (trial.f > eps * current.f)
+    # A step to the other sign may have jumped a pole, if neither the model nor the slopes account for it.
+    by_slopes = -dot(s, finite(current.g + trial.g)) / 2
+    flips = jnp.any(jnp.sign(current.x) * jnp.sign(trial.x) < 0)
+    return flips & (fall < _WELL_PREDICTED * gain) & (jnp.abs(fall - by_slopes) > fall / 2) | lost
 
 
 def per(v: Array, scale: Array) -> Array:

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.linalg import dot, finite, norm, where
-from jaxqn.step.line import Point
+from jaxqn.step.point import Point
 from jaxqn.step.space import Space
+
+_MISFIT = 0.01  # the share of what was added that a decay may leave unexplained
 
 
 class AddedTerm(NamedTuple):
@@ -23,15 +25,17 @@ class AddedTerm(NamedTuple):
     curvature: Array
 
     @classmethod
-    def inferred(cls, space: Space, here: Point, updates: Array) -> "AddedTerm":
-        """Compare the incoming updates with the loss's own gradient."""
-        added, pieces = updates - here.g, []
-        for x, d in zip(lax.split(here.x, space.sizes), lax.split(added, space.sizes), strict=True):
+    def inferred(cls, space: Space, point: Point, updates: Array) -> "AddedTerm":
+        """Compare the incoming updates with the loss's own gradient, where they are not frozen at 0."""
+        live = updates != 0
+        added = where(live, updates - point.g, 0)
+        pieces = []
+        for x, d in zip(lax.split(where(live, point.x, 0), space.sizes), lax.split(added, space.sizes), strict=True):
             pieces.append(jnp.full_like(x, jnp.maximum(finite(dot(d, x) / dot(x, x)), 0)))
-        decay = jnp.concatenate(pieces)
-        same_signs = jnp.all((updates == 0) | (jnp.sign(updates) == jnp.sign(here.g)))
-        adds = ~same_signs | (norm(added - decay * here.x) <= 0.01 * norm(added))
-        return cls(here.x, where(adds, finite(added), 0), where(adds, decay, 0))
+        decay = where(live, jnp.concatenate(pieces), 0)
+        same_signs = jnp.all(~live | (jnp.sign(updates) == jnp.sign(point.g)))
+        adds = ~same_signs | (norm(added - decay * point.x) <= _MISFIT * norm(added))
+        return cls(point.x, where(adds, finite(added), 0), where(adds, decay, 0))
 
     def onto(self, space: Space, point: Point) -> Point:
         """Add the term to a point's value and gradient."""

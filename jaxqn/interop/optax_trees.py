@@ -9,7 +9,7 @@ from jax import Array
 from jaxqn._settings import PyTree, cast, owned
 from jaxqn.methods.base import Method
 from jaxqn.methods.registry import resolve
-from jaxqn.solve.layout import Layout, as_parameters, split
+from jaxqn.posing.layout import Layout, as_parameters, split
 
 # Compiled once, so that a loop without jit does not compile a method's inner loops at every step.
 learn = jax.jit(lambda method, model, pair: method.update(model, pair))

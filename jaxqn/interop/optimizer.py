@@ -14,22 +14,24 @@ from jax.typing import DTypeLike
 
 from jaxqn import _settings as check
 from jaxqn._settings import PyTree, Real, cast, owned
+from jaxqn.interop import tracking
 from jaxqn.interop.incoming import AddedTerm
-from jaxqn.interop.optax_aim import aim, restart
-from jaxqn.interop.optax_search import like, run_search, survey
+from jaxqn.interop.optax_search import Searcher, aim, with_step
 from jaxqn.interop.optax_trees import donatable, flatten, learn, prepare, unflatten
-from jaxqn.linalg import dot, select, where
+from jaxqn.linalg import dot, finite, where
 from jaxqn.methods.base import Method, Model
 from jaxqn.methods.registry import check_method
+from jaxqn.posing.calling import check_value
+from jaxqn.posing.constraints import read_constraints, require_definite
+from jaxqn.posing.foreign import converted
+from jaxqn.posing.layout import Layout
 from jaxqn.searches.base import LineSearch
 from jaxqn.searches.fixed import FixedStep
 from jaxqn.searches.registry import check_search, resolve_search
-from jaxqn.solve.calling import check_value
-from jaxqn.solve.foreign import converted
-from jaxqn.solve.layout import Layout
-from jaxqn.solve.limits import read_limits, require_definite
-from jaxqn.step.box import Region, region_of
-from jaxqn.step.line import NOISE_MARGIN, ROUNDING_UNITS, Line, Point, noise
+from jaxqn.step.point import Point
+from jaxqn.step.region import Region, region_of
+from jaxqn.step.search import Line, secant_pair
+from jaxqn.step.tolerances import ROUNDING_UNITS
 
 _CALL = "opt.update(grads, state, params, value=value, grad=grads, value_fn=loss)"
 
@@ -43,9 +45,10 @@ class OptimizerState(NamedTuple):
     learning_rate: Array  # the last step length, or 0 if no step could be taken
     num_linesearch_steps: Array  # the evaluations that the last update made
     model: Model
-    recent_fall: Array
-    first_value: Array
-    widened: Array  # a search has failed; see `line.noise`
+    # The names of the rest are fixed, since checkpoints go by them.
+    recent_fall: Array  # the fingerprint of the new parameters: see `tracking.py`
+    first_value: Array  # the size of the terms that the loss sums: its first value, or more if it has been noisy
+    widened: Array  # a search has failed or met noise, so those terms are what sets the rounding of the loss
 
 
 def _gradient(layout: Layout, grad: PyTree, aimed: Array) -> Array:
@@ -80,17 +83,73 @@ def _evaluator(layout: Layout, value_fn: Callable[..., Any], extra: dict[str, An
     return evaluate
 
 
-def _begin(
-    method: Method, search: LineSearch, region: Region, state: OptimizerState, here: Point, aimed: Array, guarded: bool
-) -> tuple[Model, Line, Point]:
-    """Begin a search along -H·aimed, or along the gradient after a failure. Also returns the point with that vector."""
-    cold, failed = state.recent_fall == 0, state.learning_rate == 0
-    steepest, aimed = region.downhill(here), region.downhill(here._replace(g=aimed)).g
-    Hg = region.feasible(here, method.apply(state.model, aimed))
-    reset = restart(method, steepest, Hg, guarded, cold, failed, jnp.isfinite(here.largest), state.recent_fall)
-    aiming = here._replace(g=where(reset.now & ~cold, here.g, aimed))
-    model, line = aim(method, search, region, state.model, aiming, Hg, reset)
-    return model, line._replace(fall=dot(steepest.g, line.Hg)), aiming
+def _current(evaluate: Callable[[Array], Point], x: Array, told: Point | None, untrue: Array) -> tuple[Point, Array]:
+    """Return the loss at x, and the evaluations that took. What the caller `told` of it may be `untrue`."""
+    if told is None:
+        return evaluate(x), jnp.ones((), jnp.int32)
+
+    def afresh(_: tuple[Point, Array]) -> tuple[Point, Array]:
+        point = evaluate(x)
+        return point._replace(f=point.f.astype(told.f.dtype)), jnp.ones((), jnp.int32)
+
+    # Unlike a branch, a loop that need not run is skipped under `vmap` too.
+    return lax.while_loop(lambda carry: untrue & (carry[1] == 0), afresh, (told, jnp.zeros((), jnp.int32)))
+
+
+def _nudges(layout: Layout, x: Array, aimed: Array, rate: Array) -> Array:
+    """Return a short step downhill, which shows whether a parameter that later links have held is free again."""
+    longest = layout.eps**0.5 * (jnp.abs(x) + jnp.mean(jnp.abs(x)) + layout.eps)
+    length = rate * jnp.abs(aimed)
+    return -jnp.sign(aimed) * where((length > 0) & (length < longest), length, longest)
+
+
+def _step(
+    method: Method,
+    searcher: Searcher,
+    state: OptimizerState,
+    own: Point,
+    aimed: Array,
+    held: Array,
+    guarded: bool,
+    handed_in: Array | bool,
+) -> tuple[Array, Point, OptimizerState]:
+    """Search along -H·aimed in the variables that are not `held`. Returns the update, the loss there, and the state."""
+    layout = searcher.space
+    region = searcher.region
+    current = searcher.seen(own)
+    current = region.measured(current, current, current.grad_max)
+    g = where(held, 0, region.gradient(current))
+    aimed = where(held, 0, region.gradient(current._replace(g=aimed)))
+
+    def allowed(direction: Array) -> Array:
+        return where(held, 0, region.feasible(current, direction))
+
+    cold = state.count == 0
+    model, direction, fresh = aim(method, state.model, g, aimed, allowed, cold, state.learning_rate == 0, guarded)
+    step = where(fresh, 1, method.first_trial(model, aimed, -direction))
+    line = Line.along(searcher.search, g, direction, step, fresh)
+
+    rounding = ROUNDING_UNITS * layout.eps
+    size = jnp.abs(current.f).astype(layout.dtype)
+    terms = where((state.first_value == 0) & jnp.isfinite(size), size, state.first_value)
+    error = rounding * jnp.maximum(size, where(state.widened, terms, 0))
+    end = searcher.run(line, current, own, error, handed_in)
+
+    step = where(end.accepted, end.step, 0)
+    line = with_step(line._replace(direction=where(end.accepted, direction, 0)), step)
+    reached = searcher.reached(current, line, end.own)
+    y = where(held, 0, reached.secant.y)
+    reached = reached._replace(secant=reached.secant._replace(y=y))
+    pair = secant_pair(region, where(fresh & ~cold, g, aimed), step, reached, end.excess, end.accepted)
+    state = state._replace(
+        count=optax.safe_increment(state.count),
+        learning_rate=step,
+        num_linesearch_steps=end.evaluations,
+        model=learn(method, model, pair),
+        first_value=jnp.maximum(terms, end.noise / rounding),
+        widened=state.widened | ~end.accepted | (end.noise > 0),
+    )
+    return searcher.update(current.x, line), end.own, state
 
 
 def optimizer(
@@ -139,10 +198,10 @@ def optimizer(
     bounded = lower is not None or upper is not None
 
     def region(layout: Layout, chosen: Method) -> Region:
-        limits, _ = read_limits(lower, upper, None, layout)
-        if limits is not None:
+        constraints, _ = read_constraints(lower, upper, None, layout)
+        if constraints is not None:
             require_definite(chosen)
-        return region_of(layout, limits)
+        return region_of(layout, constraints)
 
     def init(params: PyTree) -> OptimizerState:
         layout, x, chosen = prepare(method, params, bounded)
@@ -150,7 +209,18 @@ def optimizer(
         count, zero = jnp.zeros((), jnp.int32), jnp.zeros((), layout.dtype)
         grad, model = unflatten(layout, jnp.zeros_like(x)), chosen.init(x, zero + 1)
         value = jnp.full((), jnp.inf, value_dtype or layout.dtype)
-        return donatable(OptimizerState(count, value, grad, zero, count, model, zero, zero, jnp.array(False)))
+        state = OptimizerState(
+            count=count,
+            value=value,
+            grad=grad,
+            learning_rate=zero,
+            num_linesearch_steps=count,
+            model=model,
+            recent_fall=zero,
+            first_value=zero,
+            widened=jnp.array(False),
+        )
+        return donatable(state)
 
     def update(
         updates: PyTree,
@@ -171,50 +241,42 @@ def optimizer(
             search = FixedStep(learning_rate(state.count) if callable(learning_rate) else learning_rate)
         search, evaluate = cast(search, layout.dtype), _evaluator(layout, value_fn, extra)
 
-        # Earlier links of a chain may have changed `updates`, so it cannot stand in for `grad`.
-        given, within, start = value is not None and grad is not None, region(layout, chosen), x
+        within = region(layout, chosen)
         aimed = flatten(layout, updates)
-        own = Point.at(layout, x, jnp.asarray(value), _gradient(layout, grad, aimed)) if given else None
-        if bounded:
-            x = within.clip(x)
-            outside, told = jnp.any(x != start), own
-            own = evaluate(x) if told is None else lax.cond(outside, lambda: like(told, evaluate(x)), lambda: told)
-            aimed = where(outside, own.g, aimed)
-        own = evaluate(x) if own is None else own
-        same = given and all(a is b for a, b in zip(*map(jax.tree.leaves, (updates, grad)), strict=False))
-        added = None if same else AddedTerm.inferred(layout, own, aimed)
 
-        def both(point: Point) -> tuple[Point, Point]:
-            return point if added is None else added.onto(layout, point), point
+        # Earlier links of a chain may have changed `updates`, so it cannot stand in for `grad`. And if later links
+        # took the parameters elsewhere, a value that comes from our own state is not theirs.
+        told = None
+        if value is not None and grad is not None:
+            told = Point.at(layout, x, jnp.asarray(value), _gradient(layout, grad, aimed))
+        elsewhere = (state.count > 0) & (tracking.fingerprint(x) != state.recent_fall)
+        from_state = told is not None and told.f.astype(state.value.dtype) == state.value
+        inside = within.clip(x)
+        outside = bounded and jnp.any(inside != x)
+        own, evaluations = _current(evaluate, inside, told, untrue=elsewhere & from_state | outside)
 
-        here = both(own)[0]
-        here = within.measured(here, here, here.largest)
+        frozen = aimed == 0
+        unchanged = told is not None and all(
+            a is b for a, b in zip(*map(jax.tree.leaves, (updates, grad)), strict=False)
+        )
+        added = None if unchanged else AddedTerm.inferred(layout, told or own, aimed)
+        searcher = Searcher(search, layout, within, evaluate, added, params=x)
+        if told is not None:
+            aimed = where(evaluations > 0, searcher.seen(own).g, aimed)
+            frozen &= ~(outside & (told.g == 0))
+        blocked = elsewhere & tracking.unmoved(flatten(layout, state.grad, gradient=True), x) & ~frozen
         guarded = search.guarded or learning_rate is not None
-        model, line, aiming = _begin(chosen, search, within, state, here, aimed, guarded)
+        handed_in = search.guarded and told is not None and evaluations == 0
+        move, end, state = _step(chosen, searcher, state, own, aimed, frozen | blocked, guarded, handed_in)
 
-        def at(line: Line) -> tuple[Point, Point]:
-            reached = layout.rounded(start + within.update_to(layout, line, start, x))
-            return both(evaluate(within.clip(reached)))
-
-        size, unit = jnp.abs(here.f).astype(layout.dtype), ROUNDING_UNITS * layout.eps
-        first_value = where((state.first_value == 0) & jnp.isfinite(size), size, state.first_value)
-        end = run_search(search, layout, within, at, line, (here, own), noise(here, first_value, state.widened, unit))
-        taken = end.verdict.accepted
-        step = where(taken, end.step, 0)
-        line = line._replace(Hg=where(taken, line.Hg, 0), bracket=line.bracket._replace(step=step))
-        stride = survey(layout, within, line, here, end.there)[1]
-        pair = stride.pair(within.downhill(here), within.hessian_step(line, aiming, stride), end.excess, taken)
-        there = select(taken, end.own, own)
-        return unflatten(layout, within.update_to(layout, line, start, x)), OptimizerState(
-            optax.safe_increment(state.count),
-            there.f.astype(state.value.dtype),
-            unflatten(layout, there.g, gradient=True),
-            step,
-            end.evaluations + int(not given),
-            learn(chosen, model, pair),
-            where(pair.ok, pair.size * pair.size, state.recent_fall),
-            jnp.maximum(first_value, NOISE_MARGIN / unit * end.noise),
-            state.widened | ~taken | (end.noise > 0),
+        free = where(blocked, 0, aimed)
+        nudged = within.clip(inside + _nudges(layout, x, aimed, rate=finite(-dot(move, free) / dot(free, free))))
+        expected = tracking.fingerprint(layout.rounded(x + move))
+        return unflatten(layout, where(blocked, layout.rounded(nudged - x), move)), state._replace(
+            value=end.f.astype(state.value.dtype),
+            grad=unflatten(layout, where(elsewhere, tracking.tagged(end.g, x), end.g), gradient=True),
+            num_linesearch_steps=state.num_linesearch_steps + evaluations,
+            recent_fall=where(jnp.any(blocked), -1, expected),
         )
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

@@ -1,7 +1,20 @@
 """Array helpers that know nothing of optimization: products, masks, small factorizations, and hints to XLA."""
 
 from jaxqn.linalg.masks import block, border, clip, finite, first, largest_passing, padded, push, rows, select, where
-from jaxqn.linalg.products import dot, eps, eye, norm, outer, overlaps, row_sums, sums, sym, symmetric_update, tiny
+from jaxqn.linalg.products import (
+    ceil_div,
+    dot,
+    eps,
+    eye,
+    norm,
+    outer,
+    overlaps,
+    row_sums,
+    sums,
+    sym,
+    symmetric_update,
+    tiny,
+)
 from jaxqn.linalg.small import (
     eigen,
     is_definite,
@@ -18,6 +31,7 @@ from jaxqn.linalg.small import (
 __all__ = [
     "block",
     "border",
+    "ceil_div",
     "clip",
     "dot",
     "eigen",

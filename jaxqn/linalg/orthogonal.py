@@ -17,7 +17,7 @@ def unit_rows(A: Array) -> tuple[Array, Array]:
     """Return the rows of A at length 1, and their lengths. No square can overflow, or underflow to 0."""
     largest = jnp.max(jnp.abs(A), axis=1)
     A = A * reciprocal(largest)[:, None]
-    length = jnp.sqrt(jnp.sum(A * A, axis=1))
+    length = jnp.sqrt(jnp.maximum(jnp.sum(A * A, axis=1), 1))  # a row of zeros would have no derivative
     return A * reciprocal(length)[:, None], largest * length
 
 

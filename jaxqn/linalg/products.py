@@ -3,6 +3,7 @@
 import contextvars
 import functools
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -77,6 +78,11 @@ def eye(like: Array) -> Array:
 def sym(a: Array) -> Array:
     """Return the symmetric part."""
     return (a + a.T) / 2
+
+
+def ceil_div(a: Any, b: int) -> Any:
+    """Divide whole numbers, rounding up."""
+    return (a + b - 1) // b
 
 
 def eps(like: Array) -> float:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn.linalg.control import iterate, over_rows
+from jaxqn.linalg.control import iterate, over_rows, through_rows
 from jaxqn.linalg.masks import block, where
 from jaxqn.linalg.products import dot, eps, eye, outer, row_sums, tiny
 
@@ -98,6 +98,26 @@ def pivots(a: Array) -> Array:
         return m - outer(row, row / pivot), pivot
 
     return over_rows(sweep, a)
+
+
+def solve_definite(A: Array, B: Array) -> tuple[Array, Array]:
+    """Solve A·x = b for each row b of B, by Gauss-Jordan elimination, where A is symmetric positive definite.
+
+    Also returns the least pivot, as a share of its entry in A, which tells how many digits were lost.
+    """
+    n = len(A)
+    index = jnp.arange(n, dtype=jnp.int32)
+
+    def eliminate(carry: tuple[Array, Array], k: Any) -> tuple[tuple[Array, Array], None]:
+        system, least = carry
+        row = row_at(system, k)
+        pivot = row_at(row, k)
+        column = lax.dynamic_index_in_dim(system, k, axis=1, allow_negative_indices=False)
+        system = where((index == k)[:, None], (row / pivot)[None], system - column * (row / pivot)[None])
+        return (system, jnp.minimum(least, pivot / row_at(row_at(A, k), k))), None
+
+    (system, least), _ = through_rows(eliminate, (jnp.concatenate([A, B.T], axis=1), jnp.ones((), A.dtype)), n)
+    return system[:, n:].T, least
 
 
 def is_definite(a: Array) -> Array:

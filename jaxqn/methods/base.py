@@ -70,6 +70,15 @@ class Method:
         """Whether it can hold a scale for each variable, and its update then does not depend on their units."""
         return False
 
+    @property
+    def adopts_matrices(self) -> bool:
+        """Whether its model can become any positive definite matrix, by `adopt`."""
+        return False
+
+    def adopt(self, model: Model, now: Array, H: Array) -> Model:
+        """Return the model of a measured inverse Hessian if `now`, and otherwise the model as it is."""
+        raise NotImplementedError
+
     def init(self, like: Array, scale: Array) -> Model:
         """Return the model H = scale·I for vectors such as `like`."""
         raise NotImplementedError

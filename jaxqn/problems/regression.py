@@ -10,7 +10,7 @@ from jax import Array
 from jaxqn import _settings as check
 from jaxqn._settings import Real
 from jaxqn.linalg import dot
-from jaxqn.solve.foreign import converted
+from jaxqn.posing.foreign import converted
 
 DECAYS = {"easy": 10.0, "medium": 20.0, "hard": 30.0}
 

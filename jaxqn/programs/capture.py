@@ -6,7 +6,7 @@ What is left holds none of the user's data, and has a key by which compiled code
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -32,6 +32,10 @@ class Slot(NamedTuple):
 Operand = Slot | Literal
 
 
+def _comes_from(source: str, operand: Operand) -> bool:
+    return isinstance(operand, Slot) and isinstance(operand.source, str) and operand.source == source
+
+
 @dataclasses.dataclass(frozen=True)
 class Program:
     """A trace without its values. Equal ones compute the same; with equal `rules`, so do their derivatives."""
@@ -47,7 +51,17 @@ class Program:
 
     def __call__(self, constants: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
         """Run on the constants of any trace with this structure."""
-        made: list[list[Any]] = []
+        return self._run(constants, inputs, {}, range(len(self.eqns)), self.outputs)
+
+    def _run(
+        self,
+        constants: Sequence[Any],
+        inputs: Sequence[Any],
+        made: dict[int, list[Any]],
+        steps: Iterable[int],
+        outputs: Sequence[Operand],
+    ) -> list[Any]:
+        """Run some of the equations, and add what they make to `made`."""
 
         def read(operand: Operand) -> Any:
             if isinstance(operand, Literal):
@@ -58,9 +72,56 @@ class Program:
                 return made[operand.index][operand.part]
             return inputs[operand.index] if operand.source == "input" else constants[len(self.dtypes) + operand.index]
 
-        for eqn, operands in zip(self.eqns, self.operands, strict=True):
-            made.append(apply(eqn, list(map(read, operands))))
-        return list(map(read, self.outputs))
+        for step in steps:
+            made[step] = apply(self.eqns[step], list(map(read, self.operands[step])))
+        return list(map(read, outputs))
+
+    def staged(self, constants: Sequence[Any], inputs: Sequence[Any]) -> tuple[Any, Callable[[Any], Any]]:
+        """Run all that does not depend on the first input, of a program with two outputs.
+
+        Returns the first output, and the second as a function of the first input. `inputs` are the rest.
+        """
+        late = [any(depends) for _, depends in self.dependence(1)]
+        made: dict[int, list[Any]] = {}
+        early_steps = [step for step, waits in enumerate(late) if not waits]
+        (first,) = self._run(constants, [None, *inputs], made, early_steps, self.outputs[:1])
+
+        def finish(value: Any) -> Any:
+            late_steps = [step for step, waits in enumerate(late) if waits]
+            return self._run(constants, [value, *inputs], dict(made), late_steps, self.outputs[1:])[0]
+
+        return first, finish
+
+    def part(self, outputs: slice, without_inputs: Sequence[int] = ()) -> "Program":
+        """Return the program of some outputs alone, less some inputs that they do not use. Effects are kept."""
+
+        def steps_of(operands: Iterable[Operand]) -> set[int]:
+            return {each.index for each in operands if _comes_from("step", each)}  # type: ignore[union-attr]
+
+        needed = steps_of(self.outputs[outputs])
+        for step in reversed(range(len(self.eqns))):
+            if step in needed or self.eqns[step].effects:
+                needed |= {step} | steps_of(self.operands[step])
+        places = {step: place for place, step in enumerate(sorted(needed))}
+
+        def moved(operand: Any) -> Operand:
+            if _comes_from("step", operand):
+                return operand._replace(index=places[operand.index])
+            if _comes_from("input", operand):
+                return operand._replace(index=operand.index - sum(gone < operand.index for gone in without_inputs))
+            return operand
+
+        def renumbered(operands: Iterable[Operand]) -> tuple[Operand, ...]:
+            return tuple(map(moved, operands))
+
+        return dataclasses.replace(
+            self,
+            key=keys.Key(self.key, outputs.start, outputs.stop),
+            eqns=tuple(self.eqns[step] for step in places),
+            operands=tuple(renumbered(self.operands[step]) for step in places),
+            outputs=renumbered(self.outputs[outputs]),
+            out_types=self.out_types[outputs],
+        )
 
     def dependence(self, inputs: int) -> list[tuple[Any, list[bool]]]:
         """Return each equation, and which of its operands depend on the first few inputs."""
@@ -124,8 +185,9 @@ class _Reader:
         return Slot(dtype, len(numbers) - 1)
 
     def is_known(self, operand: Operand) -> bool:
-        given = isinstance(operand, Slot) and isinstance(operand.source, str) and operand.source == "input"
-        return given and not isinstance(self.known[operand.index], jax.core.Tracer | jax.ShapeDtypeStruct)  # type: ignore[union-attr]
+        return _comes_from("input", operand) and not isinstance(
+            self.known[operand.index], jax.core.Tracer | jax.ShapeDtypeStruct
+        )  # type: ignore[union-attr]
 
     def sparse_product(self, eqn: Any, data: Any, indices: Any, dense: Operand) -> list[Operand]:
         key = data, indices, eqn.params["dimension_numbers"][0][0]

@@ -160,7 +160,12 @@ def read_named(path: str | os.PathLike[str], choices: Choices | str | None) -> D
 
 
 def read_dataset(
-    path: str | os.PathLike[str], target: str | int | None = None, *, drop: Sequence[str | int] = (), missing: str | None = None, header: bool | None = None
+    path: str | os.PathLike[str],
+    target: str | int | None = None,
+    *,
+    drop: Sequence[str | int] = (),
+    missing: str | None = None,
+    header: bool | None = None,
 ) -> tuple[Any, np.ndarray]:
     """Return the features and labels in a LIBSVM file, an `.npz` file with `X` and `y`, or a CSV or TSV table.
 
@@ -186,7 +191,9 @@ def read_dataset(
         raise ValueError(f"missing={missing!r} is not valid; use None, 'fill' or 'drop'")
     if target is None and (dropped or missing or has_header):
         raise ValueError("header, drop and missing apply to a table; name its column of labels with target")
-    data = read_named(path, None if target is None else Choices(str(target), dropped, missing=missing, header=has_header))
+    data = read_named(
+        path, None if target is None else Choices(str(target), dropped, missing=missing, header=has_header)
+    )
     for note in data.notes:
         if re.match(r"left out \d|filled", note):
             warnings.warn(f"{path}: {note}", stacklevel=2)

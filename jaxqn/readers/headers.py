@@ -170,7 +170,10 @@ def _named(tops: dict[str, list[Row]], target: str, checked: bool) -> Header | N
             names = list(map(plain, row.cells))
             if row.filled < 2 or plain(target) not in names:
                 continue
-            if delimiter == " " and [len(next_.cells) - len(names) for next_ in rows[index + 1 :][:1]] not in ([0], [1]):
+            if delimiter == " " and [len(next_.cells) - len(names) for next_ in rows[index + 1 :][:1]] not in (
+                [0],
+                [1],
+            ):
                 continue
             if not (checked and _is_data(rows, index, names.index(plain(target)))):
                 titles = [title.number for title in rows[:index]]

@@ -1,1 +1,1 @@
-"""The user's edge: options, pytrees, tracing, derivatives and results."""
+"""The entry points: their options, and their results."""

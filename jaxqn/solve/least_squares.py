@@ -5,8 +5,11 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from jaxqn._settings import PyTree, Real
-from jaxqn.solve.entry import solve_batch, solve_one
+from jaxqn._settings import PyTree, Real, choice
+from jaxqn.fit.losses import LOSSES
+from jaxqn.solve.entry import as_tuple, solve_batch, solve_one
+from jaxqn.solve.options import Batch, FitOptions
+from jaxqn.solve.problems import pose_fit
 from jaxqn.solve.result import Result
 
 
@@ -51,7 +54,19 @@ def least_squares(
         >>> bool(result.success), round(float(result.x), 3)
         (True, 0.25)
     """
-    return solve_one(residual, locals())
+    options = FitOptions(
+        loss=choice("loss", loss, LOSSES),
+        f_scale=f_scale,
+        errors=errors,
+        lower=lower,
+        upper=upper,
+        gtol=gtol,
+        maxiter=maxiter,
+        maxfev=maxfev,
+        has_aux=has_aux,
+        history=history,
+    ).checked()
+    return solve_one(pose_fit(residual, x0, as_tuple(args), options), options.errors, callback, progress)
 
 
 def least_squares_batch(
@@ -87,4 +102,17 @@ def least_squares_batch(
         >>> result.x.round(3).tolist()
         [1.0, 2.0]
     """
-    return solve_batch(residual, locals())
+    options = FitOptions(
+        loss=choice("loss", loss, LOSSES),
+        f_scale=f_scale,
+        errors=errors,
+        lower=lower,
+        upper=upper,
+        gtol=gtol,
+        maxiter=maxiter,
+        maxfev=maxfev,
+        has_aux=has_aux,
+        history=history,
+    ).checked()
+    batch = Batch.checked(in_axes=in_axes, chain=chain, lanes=lanes, devices=devices, progress=progress)
+    return solve_batch(lambda: pose_fit(residual, x0, as_tuple(args), options, batch), options.errors, batch)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxqn.batch.progress import Line
-from jaxqn.solve.layout import Layout
+from jaxqn.posing.layout import Layout
 from jaxqn.solve.result import Result, make_result
 from jaxqn.step.interface import Outcome
 from jaxqn.step.status import Status

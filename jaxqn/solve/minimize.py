@@ -8,7 +8,9 @@ from jax.sharding import Mesh
 from jaxqn._settings import PyTree, Real
 from jaxqn.methods.base import Method
 from jaxqn.searches.base import LineSearch
-from jaxqn.solve.entry import solve_batch, solve_one
+from jaxqn.solve.entry import as_tuple, solve_batch, solve_one
+from jaxqn.solve.options import Batch, Options
+from jaxqn.solve.problems import pose_minimization
 from jaxqn.solve.result import Result
 
 
@@ -68,7 +70,22 @@ def minimize(
         >>> bool(result.success), result.x.round(3).tolist()
         (True, [3.0, 3.0])
     """
-    return solve_one(fun, locals())
+    options = Options(
+        method=method,
+        search=line_search,
+        gtol=gtol,
+        maxiter=maxiter,
+        maxfev=maxfev,
+        has_aux=has_aux,
+        history=history,
+        lower=lower,
+        upper=upper,
+        l1=l1,
+        jac=jac,
+        hess_inv0=hess_inv0,
+        errors=errors,
+    ).checked()
+    return solve_one(pose_minimization(fun, x0, as_tuple(args), options, warm_start), errors, callback, progress)
 
 
 def minimize_batch(
@@ -125,4 +142,22 @@ def minimize_batch(
         >>> result.x.round(3).tolist()
         [0.0, 1.0, 2.0]
     """
-    return solve_batch(fun, locals())
+    options = Options(
+        method=method,
+        search=line_search,
+        gtol=gtol,
+        maxiter=maxiter,
+        maxfev=maxfev,
+        has_aux=has_aux,
+        history=history,
+        lower=lower,
+        upper=upper,
+        l1=l1,
+        jac=jac,
+        hess_inv0=hess_inv0,
+        errors=errors,
+    ).checked()
+    batch = Batch.checked(
+        in_axes=in_axes, chain=chain, lanes=lanes, devices=devices, progress=progress, keep_hess_inv=keep_hess_inv
+    )
+    return solve_batch(lambda: pose_minimization(fun, x0, as_tuple(args), options, warm_start, batch), errors, batch)

@@ -13,7 +13,7 @@ from jax import Array
 from jaxqn._settings import PyTree, owned, record, static
 from jaxqn.methods.base import Method, Model
 from jaxqn.methods.registry import check_matrix
-from jaxqn.solve.layout import Layout, as_parameters, split
+from jaxqn.posing.layout import Layout, as_parameters, split
 from jaxqn.step.interface import Outcome
 from jaxqn.step.status import Status
 

@@ -6,30 +6,30 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxqn._settings import PyTree, Real, cast, owned, record, static
-from jaxqn.linalg import select, where
-from jaxqn.linalg.hints import once
+from jaxqn.checkpoints import stored
+from jaxqn.checkpoints.stepwise import Stepper, Stepwise
+from jaxqn.checkpoints.stored import StoredState
+from jaxqn.descent.machine import QuasiNewton
+from jaxqn.linalg import select
 from jaxqn.methods.base import Method
+from jaxqn.posing.calling import gradient_leaves
+from jaxqn.posing.constraints import read_constraints
+from jaxqn.posing.foreign import converted, in_any_form
+from jaxqn.posing.layout import Layout, as_array
+from jaxqn.posing.objective import Outside
+from jaxqn.posing.tracing import Request, trace
 from jaxqn.programs.cache import jitted
 from jaxqn.searches.base import LineSearch
-from jaxqn.solve.calling import gradient_leaves
-from jaxqn.solve.foreign import converted, in_any_form
-from jaxqn.solve.layout import Layout, as_array
-from jaxqn.solve.limits import read_limits
-from jaxqn.solve.objective import Outside, trace
-from jaxqn.solve.options import Options, check_options
-from jaxqn.solve.posing import pose
+from jaxqn.searches.registry import resolve_search
+from jaxqn.solve.options import Options
+from jaxqn.solve.problems import machine_for, pose_minimization, settings_of
 from jaxqn.solve.result import Result, make_result
-from jaxqn.solve.stored import State, closed, opened
 from jaxqn.step.interface import Outcome, Problem, running
-from jaxqn.step.line import Point
-from jaxqn.step.machine import QuasiNewton
 from jaxqn.step.space import Space
-from jaxqn.step.state import Descent
 from jaxqn.step.status import Status
 
 
@@ -37,7 +37,7 @@ from jaxqn.step.status import Status
 class SolverState:
     """A solve in progress: a pytree whose structure and dtypes never change. Read it with `Solver.result`."""
 
-    inner: State
+    inner: StoredState
     method: Method
     layout: Layout = static()
     value_dtype: Any = static()
@@ -48,43 +48,32 @@ class SolverState:
         return self.inner.status != int(Status.RUNNING)
 
 
-def _blank(machine: QuasiNewton, problem: Problem) -> State:
-    return closed(machine.blank(problem))
+def _blank(machine: QuasiNewton, problem: Problem) -> StoredState:
+    return stored.first(machine.blank(problem))
 
 
-def _absorbed(machine: QuasiNewton, state: State, own: Descent, problem: Problem, there: Point) -> State:
-    new = closed(machine.absorb(own, problem, there), state)
+def _opened(machine: QuasiNewton, state: StoredState, problem: Problem) -> tuple[Stepper, Stepwise]:
+    stepper = Stepper(machine, problem)
+    return stepper, stored.opened(state, stepper.descent.tolerances.rounding)
+
+
+def _step(machine: QuasiNewton, state: StoredState, problem: Problem) -> StoredState:
+    """Evaluate the next point, and move on. For an objective that is `Outside`, the problem's data are its outputs."""
+    stepper, own = _opened(machine, state, problem)
+    new = stored.closed(stepper.absorb(own, machine.objective.evaluate(stepper.point(own), problem)))
     # A finished solve learns nothing, so its model needs no selecting, which would copy it at every step.
     return select(running(state), new, state._replace(model=new.model))
 
 
-def _step(machine: QuasiNewton, state: State, problem: Problem) -> State:
-    own = opened(state, machine, problem)
-    return _absorbed(machine, state, own, problem, machine.evaluate(own, problem))
-
-
-def _asked(machine: QuasiNewton, state: Descent, problem: Problem) -> Array:
-    """Return the next flat point. The step is rounded before it is added, so that every program finds the same."""
-    line = state.line
-    move = once(line.bracket.step * line.Hg, state.nfev)
-    whole = line._replace(Hg=move, bracket=line.bracket._replace(step=jnp.ones_like(line.fall)))
-    return where(running(state), machine.propose(state._replace(line=whole), problem), state.here.x)
-
-
-def _ask(machine: QuasiNewton, state: State, problem: Problem) -> list[Array]:
-    return machine.space.unflatten(_asked(machine, opened(state, machine, problem), problem))
-
-
-def _tell(machine: QuasiNewton, state: State, problem: Problem, value: Array, grad: list[Array]) -> State:
-    own = opened(state, machine, problem)
-    there = machine.objective.evaluate(_asked(machine, own, problem), [value, *grad])
-    return _absorbed(machine, state, own, problem, there)
+def _ask(machine: QuasiNewton, state: StoredState, problem: Problem) -> list[Array]:
+    stepper, own = _opened(machine, state, problem)
+    return machine.objective.space.unflatten(stepper.point(own))
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _outcome(state: State, space: Space, value_dtype: Any) -> Outcome:
-    def read(state: State) -> Outcome:
-        return Outcome.of(space, value_dtype, state, state.model)
+def _outcome(state: StoredState, space: Space, value_dtype: np.dtype) -> Outcome:
+    def read(state: StoredState) -> Outcome:
+        return Outcome.of(space, value_dtype, stored.opened(state, rounding=0.0).descent, state.model)
 
     for _ in state.status.shape:
         read = jax.vmap(read)
@@ -100,24 +89,25 @@ class Solver:
 
     def init(self, x0: PyTree, *args: Any, warm_start: Result | None = None) -> SolverState:
         """Evaluate the objective at `x0`, and return the first state."""
-        layout, machine, _, _, problem = pose(self._objective(), x0, args, self._options, warm_start, stored=True)
+        layout, machine, _, _, problem = pose_minimization(
+            self._objective(), x0, args, self._options, warm_start, stored=True
+        )
         blank = jitted(_blank, machine)(problem)
         inner = jitted(_step, machine)(blank, problem._replace(x0=(), model=None if warm_start is None else ()))
         return SolverState(inner, cast(problem.settings.method, layout.dtype), layout, machine.objective.dtype)
 
     def step(self, state: SolverState, *args: Any) -> SolverState:
         """Evaluate the objective once more. A state that is `done` comes back as it is."""
-        options = self._options
-        attempt = functools.partial(trace, self._objective(), state.layout, has_aux=options.has_aux, jac=options.jac, pack=False)
-        traced = in_any_form(attempt, args)
-        step = jitted(_step, self._options.machine(traced.objective, state.method))
+        request = Request(self._options.has_aux, self._options.jac, whole_solve=False)
+        traced = in_any_form(lambda args: trace(self._objective(), state.layout, args, request), args)
+        step = jitted(_step, machine_for(self._options, traced.objective, state.method))
         return dataclasses.replace(state, inner=step(state.inner, self._problem(state)._replace(data=traced.data)))
 
     def start(self, x0: PyTree) -> SolverState:
         """Return the state before any evaluation, for `ask` and `tell`."""
         if self._options.has_aux:
             raise ValueError("has_aux does not apply to ask and tell: the caller has the aux already")
-        layout, machine, _, _, problem = pose(None, x0, (), self._options, None, stored=True)
+        layout, machine, _, _, problem = pose_minimization(None, x0, (), self._options, None, stored=True)
         blank = jitted(_blank, machine)(problem)
         return SolverState(blank, cast(problem.settings.method, layout.dtype), layout, machine.objective.dtype)
 
@@ -130,10 +120,9 @@ class Solver:
         if np.shape(value) != ():
             raise ValueError(f"the value must be a scalar, not of shape {np.shape(value)}; for a batch use jax.vmap")
         value = value if isinstance(value, jax.Array) else float(value)
-        told = as_array(value, state.value_dtype), list(map(as_array, gradient_leaves(state.layout, grad)))
-        return dataclasses.replace(
-            state, inner=jitted(_tell, self._caller(state))(state.inner, self._problem(state), *told)
-        )
+        told = [as_array(value, state.value_dtype), *map(as_array, gradient_leaves(state.layout, grad))]
+        step = jitted(_step, self._caller(state))
+        return dataclasses.replace(state, inner=step(state.inner, self._problem(state)._replace(data=told)))
 
     def result(self, state: SolverState) -> Result:
         """Return the last accepted point, whether or not the solve has ended."""
@@ -149,12 +138,13 @@ class Solver:
         """Return the machine whose evaluations the caller makes."""
         if state.done.ndim:
             raise ValueError("ask and tell take one state; for a batch use jax.vmap")
-        return self._options.machine(Outside(state.layout.space, np.dtype(state.value_dtype)), state.method)
+        return machine_for(self._options, Outside(state.layout.space, np.dtype(state.value_dtype)), state.method)
 
     def _problem(self, state: SolverState) -> Problem:
         options = self._options
-        limits, _ = read_limits(options.lower, options.upper, options.l1, state.layout)
-        return Problem((), (), options.settings(state.layout, state.method), None, limits)
+        constraints, _ = read_constraints(options.lower, options.upper, options.l1, state.layout)
+        settings = settings_of(options, state.layout, state.method, resolve_search(options.search))
+        return Problem(x0=(), data=(), settings=settings, constraints=constraints)
 
 
 def solver(
@@ -189,4 +179,18 @@ def solver(
     if fun is None and jac is not None:
         raise ValueError("jac applies to an objective, and this solver has none: tell takes the gradient")
     lower, upper, l1, hess_inv0 = owned(converted((lower, upper, l1, hess_inv0)))
-    return Solver(fun, check_options(locals()))
+    options = Options(
+        method=method,
+        search=line_search,
+        gtol=gtol,
+        maxiter=maxiter,
+        maxfev=maxfev,
+        has_aux=has_aux,
+        history=history,
+        lower=lower,
+        upper=upper,
+        l1=l1,
+        jac=jac,
+        hess_inv0=hess_inv0,
+    )
+    return Solver(fun, options.checked())

@@ -1,1 +1,1 @@
-"""One problem's state machine, on flat vectors."""
+"""The parts that every machine shares: points, regions, the line search, tolerances and statuses."""

@@ -19,8 +19,9 @@ class History(NamedTuple):
 
 
 def _entry(state: Any, value_dtype: Any, step: Array, notes: dict[str, Array]) -> dict[str, Array]:
-    here, step = state.here, where(state.nit == 0, 0, step)
-    return {"fun": here.f.astype(value_dtype), "max_jac": here.largest, "step": step, "nfev": state.nfev} | notes
+    current = state.current
+    step = where(state.nit == 0, 0, step)
+    return {"fun": current.f.astype(value_dtype), "max_jac": current.grad_max, "step": step, "nfev": state.nfev} | notes
 
 
 def begun(history: History | None, state: Any, notes: dict[str, Array]) -> Any:
@@ -33,7 +34,7 @@ def begun(history: History | None, state: Any, notes: dict[str, Array]) -> Any:
             history.length, jnp.nan if jnp.issubdtype(dtype, jnp.floating) and not history.quiet else 0, dtype
         )
 
-    entry = _entry(state, history.value_dtype, state.here.largest, notes)
+    entry = _entry(state, history.value_dtype, state.current.grad_max, notes)
     return state._replace(history={name: empty(value.dtype) for name, value in entry.items()})
 
 
@@ -41,16 +42,14 @@ def recorded(state: Any, step: Array, notes: dict[str, Array], moved: Array) -> 
     """Record the current point if the solve has `moved`. The entry holds the very value that the state does."""
     if (history := state.history) is None:
         return state
-    state = state._replace(here=state.here._replace(f=once(state.here.f, state.nfev)))
+    state = state._replace(current=state.current._replace(f=once(state.current.f, state.nfev)))
     entry = _entry(state, history["fun"].dtype, step, notes)
     rows = {name: with_rows(v, state.nit, entry[name][None], moved) for name, v in history.items()}
     return state._replace(history=rows)
 
 
-def with_probes(state: Any, confirmed: Array) -> Any:
-    """Add the probes that have `confirmed` the last point to its count of evaluations."""
+def with_count(state: Any, now: Array) -> Any:
+    """Add the evaluations that a review has `now` made to the count of the last point."""
     if (history := state.history) is None:
         return state
-    return state._replace(
-        history=history | {"nfev": with_rows(history["nfev"], state.nit, state.nfev[None], confirmed)}
-    )
+    return state._replace(history=history | {"nfev": with_rows(history["nfev"], state.nit, state.nfev[None], now)})

@@ -24,9 +24,9 @@ def path(penalties, **options):
 @pytest.fixture
 def accelerator(monkeypatch):
     """Take the accelerator's way, and list each queue's pace."""
-    paces, pace = [], lanes.pace
+    paces, pace = [], lanes.schedule
     monkeypatch.setenv("JAXQN_LIKE_ACCELERATOR", "1")
-    monkeypatch.setattr(lanes, "pace", lambda *args: paces.append(pace(*args)) or paces[-1])
+    monkeypatch.setattr(lanes, "schedule", lambda *args: paces.append(pace(*args)) or paces[-1])
     return paces
 
 

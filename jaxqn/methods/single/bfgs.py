@@ -53,6 +53,13 @@ class BFGS(DenseMethod):
     def unit_free(self) -> bool:
         return self.form == "inverse" and self.secant in ("plain", "yuan", "biggs") and self.safeguard != "cautious"
 
+    @property
+    def adopts_matrices(self) -> bool:
+        return self.unit_free
+
+    def adopt(self, model: DenseModel, now: Array, H: Array) -> DenseModel:
+        return model._replace(matrix=where(now, H, model.matrix), untouched=model.untouched & ~now)
+
     def init_extra(self, like: Array, scale: Array) -> dict[str, Array]:
         no = jnp.array(False)
         extra = {"damped": no} if self.safeguard == "powell" else {}

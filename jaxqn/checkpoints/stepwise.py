@@ -1,0 +1,316 @@
+"""The descent of `minimize`, with a review that takes one evaluation a step.
+
+A stored state has room for one vector beside the model, and the caller gives only gradients. So a pause is followed by
+*probes*, evaluations beside x, which ask what `descent/review.py` asks:
+
+1. `SCALES` measures the variables' scales.
+2. `GAIN` runs conjugate gradients, as quasi-Newton steps on the quadratic model, so that the method is their memory.
+3. `WALK` looks both ways along the ray through x, or along a direction that did not curve upward.
+"""
+
+import dataclasses
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.descent import restart
+from jaxqn.descent.machine import QuasiNewton
+from jaxqn.descent.steps import Descent, Pass
+from jaxqn.linalg import dot, finite, norm, select, tiny, where
+from jaxqn.linalg.control import branch
+from jaxqn.linalg.hints import once
+from jaxqn.methods.base import make_pair
+from jaxqn.step import history, stopping
+from jaxqn.step.interface import Problem, paused, running
+from jaxqn.step.point import Point
+from jaxqn.step.region import Box
+from jaxqn.step.status import Status
+from jaxqn.verdict import judge, scales, walk
+from jaxqn.verdict.judge import Standing
+from jaxqn.verdict.krylov import steps_after
+from jaxqn.verdict.products import difference_point, difference_product
+
+
+class Phase(enum.IntEnum):
+    """What the next evaluation is for."""
+
+    DESCENT = 0
+    SCALES = 1
+    GAIN = 2
+    WALK = 3
+    DISCARD = 4  # an earlier release asked for it, for a purpose of its own
+    RESUME = 5  # x again, from which the model gives a new direction
+
+
+class Probe(NamedTuple):
+    """The probes of a pause."""
+
+    phase: Array
+    vector: Array  # the scales; the residual of conjugate gradients; or the direction to walk in
+    count: Array  # products left, or the way that is being walked
+    judging: Array  # the point may be a minimum
+    energy: Array
+    gain: Array
+    distance: Array
+
+    def in_phase(self, phase: Phase) -> Array:
+        """Tell whether it is in a phase."""
+        return self.phase == int(phase)
+
+    def to(self, phase: Phase, now: Array, **fields: Array) -> "Probe":
+        """Go on to another phase `now`."""
+        return select(now, self._replace(phase=jnp.full_like(self.phase, int(phase)), **fields), self)
+
+
+class Stepwise(NamedTuple):
+    """A solve in progress. The descent's notes are only the count of fruitless rounds and two flags."""
+
+    descent: Descent
+    probe: Probe
+    fruitless: Array
+    fell: Array  # since the last pause
+    met_gtol: Array
+
+
+class _Difference(NamedTuple):
+    """A product that is to be taken by a difference."""
+
+    direction: Array
+    reach: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Stepper:
+    """The transitions of one problem's solve."""
+
+    machine: QuasiNewton
+    problem: Problem
+
+    @property
+    def descent(self) -> Pass:
+        return self.machine.descent(self.problem)
+
+    @property
+    def _judges(self) -> bool:
+        return self.problem.settings.gtol is None
+
+    def point(self, state: Stepwise) -> Array:
+        """Return the flat point to evaluate next. A solve that has finished gives its solution."""
+        own = state.descent
+        region = self.descent.region
+        x = own.current.x
+        # The step is rounded before it is added, so that `ask` and `tell` find the same point.
+        ray = own.line.ray
+        ray = ray._replace(direction=once(ray.step * ray.direction, own.nfev), step=jnp.ones_like(ray.step))
+        trial = region.trial_point(self.descent.space, x, ray)
+
+        def probe_point() -> Array:
+            difference = self._difference(state)
+            beside = difference_point(
+                region, x, once(difference.reach * difference.direction, own.nfev), self.descent.tolerances.eps
+            )
+            walked = region.cell(x, False).clip(x + once(state.probe.distance * state.probe.vector, own.nfev))
+            point = where(state.probe.in_phase(Phase.WALK), walked, beside)
+            point = where(state.probe.phase >= int(Phase.DISCARD), x, point)
+            return region.clip(self.descent.space.rounded(where(jnp.isfinite(point), point, x)))
+
+        return where(running(own), branch(~state.probe.in_phase(Phase.DESCENT), probe_point, trial), x)
+
+    def _free(self, v: Array, point: Point) -> Array:
+        region = self.descent.region
+        if not isinstance(region, Box):
+            return v
+        return where(~region.edge(point.x) | (region.gradient(point) != 0), v, 0)
+
+    def _difference(self, state: Stepwise) -> _Difference:
+        current = state.descent.current
+        probe = state.probe
+        direction = self._free(probe.vector * scales.random_signs(probe.vector, probe.count), current)
+        reach = jnp.sum(scales.sizes_of(current.x, probe.vector) / probe.vector) / len(direction)
+        if not self._judges:
+            return _Difference(direction, reach)
+        p = self._free(-self.problem.settings.method.apply(state.descent.model, probe.vector), current)
+        slope = jnp.abs(dot(probe.vector, p))
+        height = jnp.abs(current.f).astype(slope.dtype)
+        length = jnp.maximum(
+            dot(jnp.abs(probe.vector), jnp.abs(current.x)) / slope, jnp.sqrt(probe.energy + height) / jnp.sqrt(slope)
+        )
+        return select(probe.in_phase(Phase.GAIN), _Difference(p, length), _Difference(direction, reach))
+
+    def absorb(self, state: Stepwise, trial: Point) -> Stepwise:
+        """Move on from the evaluation at `point`."""
+        old = state.descent
+        probe = state.probe
+        resumes = probe.in_phase(Phase.RESUME)
+        descends = probe.in_phase(Phase.DESCENT) | resumes
+        own = self.descent.run(old._replace(paused=~descends, started=old.started & ~resumes), trial)
+        own = own._replace(paused=own.paused & descends & (~resumes | self.problem.at_limit(own) | own.stuck))
+        own = own._replace(nfev=old.nfev + running(old).astype(jnp.int32))
+        state = state._replace(
+            descent=own,
+            probe=probe.to(Phase.DESCENT, resumes),
+            fell=state.fell | (own.progress.best_f < old.progress.best_f),
+        )
+        unusual = running(own) & (own.paused | ~descends)
+        return branch(unusual, lambda: self._review(state, trial, beginning=~old.started), state)
+
+    def _review(self, state: Stepwise, trial: Point, beginning: Array) -> Stepwise:
+        own = state.descent
+        region = self.descent.region
+        now = paused(own)
+        discards = state.probe.in_phase(Phase.DISCARD)
+        own = select(now & beginning, restart.at_start(own), own)
+        cold = now & beginning & (self.problem.model is None)
+        state = state._replace(descent=own._replace(paused=jnp.array(False), stuck=own.stuck & ~cold))
+        g = region.gradient(own.current)
+
+        # Take in a probe.
+        measured = jnp.ones_like(g)
+        rescales = refused = minimum = running_off = jnp.array(False)
+        asked = state
+        difference = self._difference(asked)
+        product = difference_product(difference.direction, trial.x - own.current.x, trial.g - own.current.g)
+        product = self._free(product, own.current)
+        if isinstance(region, Box):
+            product += finite(jnp.abs(g) / region.room(own.current)) * difference.direction
+        state, measured, rescales, refused = self._balance(
+            state, asked.probe.in_phase(Phase.SCALES), difference, product
+        )
+        if self._judges:
+            state, too_much = self._conjugate(state, asked.probe.in_phase(Phase.GAIN), difference.direction, product)
+            state, minimum, running_off, lower = self._walk(state, asked.probe.in_phase(Phase.WALK), trial)
+            refused |= too_much
+            discards |= lower
+            minimum |= now & beginning & jnp.all(g == 0)
+
+        # Or begin to probe.
+        own = state.descent
+        guess, unlike = scales.first_guess(own.current.x, region.gradient(own.current), self.descent.tolerances)
+        hopeful = now & ~cold & (own.stuck | own.satisfied)
+        fruitless = where(
+            hopeful, where(state.fell | (own.terms.refusals == 0), 0, state.fruitless + 1), state.fruitless
+        )
+        probes = (hopeful | discards | cold & unlike & self.machine.scales_early) & jnp.isfinite(own.current.grad_max)
+        probes &= self._judges or self.problem.settings.search.guarded
+        most = jnp.full_like(own.nit, scales.MOST_PRODUCTS)
+        state = state._replace(
+            probe=state.probe.to(Phase.SCALES, probes, vector=guess, count=most, judging=hopeful & self._judges),
+            fruitless=fruitless,
+            fell=state.fell & ~hopeful,
+        )
+        refused |= hopeful & (not self._judges)
+
+        nudged = region.nudged(self.descent.space, own.current.x)
+        status = self._status(state, minimum, running_off, refused, nudged)
+        own = history.with_count(own._replace(status=status), status != int(Status.RUNNING))
+        own = restart.from_scales(self.descent, own, rescales | cold, measured, rescales)
+        own = restart.after_refusal(own, refused, error=self.descent.tolerances.rounding * own.progress.decrease)
+        if self.problem.constraints is not None:
+            own = restart.leap(own, ~jnp.isfinite(own.current.grad_max), nudged)
+        gtol = self.problem.settings.gtol
+        return state._replace(descent=own, met_gtol=state.met_gtol if gtol is None else own.current.grad_max <= gtol)
+
+    def _standing(self, state: Stepwise) -> Standing:
+        return restart.standing(state.descent, self.problem, state.fruitless)._replace(energy=state.probe.energy)
+
+    def _balance(
+        self, state: Stepwise, now: Array, difference: _Difference, product: Array
+    ) -> tuple[Stepwise, Array, Array, Array]:
+        """Take in a probe of the scales. Also returns them, whether the model is to start from them, and a refusal."""
+        own = state.descent
+        probe = state.probe
+        lengths, balanced = scales.rebalanced(probe.vector, difference.direction, product)
+        done = now & (balanced | (probe.count <= 1))
+        energy = jnp.sum(jnp.square(own.current.x / lengths))
+        probe = probe.to(Phase.SCALES, now, vector=lengths, count=probe.count - 1, energy=energy)
+
+        g = self.descent.region.gradient(own.current)
+        least_gain = jnp.square(norm(g * lengths)) / (2 * len(g))
+        allowed = judge.allowed_gain(self._standing(state._replace(probe=probe)), self.descent.tolerances)
+        goes_on = done & probe.judging & (least_gain <= allowed)
+        steps = jnp.minimum(steps_after(own.nit, jnp.array(False)), len(g) + 1)
+        probe = probe.to(Phase.DESCENT, done).to(Phase.GAIN, goes_on, vector=g, count=steps, gain=0 * energy)
+        guarded = self.problem.settings.search.guarded
+        rescales = done & (~goes_on | own.stuck) & guarded
+        probe = probe.to(Phase.RESUME, done & ~goes_on & (not guarded))
+        return state._replace(probe=probe), lengths, rescales, done & probe.judging & ~goes_on
+
+    def _conjugate(self, state: Stepwise, now: Array, p: Array, product: Array) -> tuple[Stepwise, Array]:
+        """Take in a step of conjugate gradients. Also tells whether it has shown too much left to gain."""
+        own = state.descent
+        probe = state.probe
+        method = self.problem.settings.method
+        tolerances = self.descent.tolerances
+        r = probe.vector
+        slope = dot(r, p)
+        curvature = dot(p, product)
+        curved = (curvature > tiny(r)) & (slope < 0)
+        alpha = where(curved, -slope / curvature, 0)
+        pair = make_pair(
+            alpha * p, alpha * product, -alpha * slope, Bs=-alpha * r, g=r, excess=0 * alpha, taken=now & curved
+        )
+        gain = probe.gain + where(curved, -alpha * slope, jnp.abs(slope)) / 2
+
+        standing = self._standing(state)
+        too_much = now & ~(gain <= judge.allowed_gain(standing, tolerances))
+        solved = (probe.count <= 1) | ~curved | (gain - probe.gain <= tolerances.eps * probe.gain)
+        x = own.current.x
+        radial = self._free(where(dot(self.descent.region.gradient(own.current), x) > 0, -x, x), own.current)
+        across = finite(p * (norm(x) / norm(p)))
+        probe = probe.to(Phase.GAIN, now, vector=r + alpha * finite(product), count=probe.count - 1, gain=gain)
+        direction = where(curvature < 0, across, radial)
+        probe = probe.to(
+            Phase.WALK, now & solved, vector=direction, count=0 * probe.count, distance=self._first_stride(standing)
+        )
+        own = own._replace(model=method.update(own.model, pair))
+        return state._replace(descent=own, probe=probe.to(Phase.RESUME, too_much)), too_much
+
+    def _first_stride(self, standing: Standing) -> Array:
+        tolerances = self.descent.tolerances
+        bend = jnp.maximum(standing.decrease, standing.energy)
+        return walk.first_stride(bend, judge.least_change(standing, tolerances), tolerances.eps)
+
+    def _walk(self, state: Stepwise, now: Array, trial: Point) -> tuple[Stepwise, Array, Array, Array]:
+        """Take in a stride. Also tells whether x is a minimum, whether it runs off, and whether it has moved lower."""
+        own = state.descent
+        probe = state.probe
+        region = self.descent.region
+        standing = self._standing(state)
+        trial = region.measured(own.current, trial, jnp.full_like(probe.gain, -1))
+        rise = where(jnp.isfinite(trial.grad_max), trial.f - own.current.f, jnp.inf).astype(probe.gain.dtype)
+        lower, higher = walk.compared(rise, judge.least_change(standing, self.descent.tolerances))
+        lower &= now
+        turns = now & ~lower & (higher | (probe.distance >= walk.FARTHEST))
+        slope = dot(region.gradient(own.current), probe.vector)
+        running_off = turns & ~higher & (probe.count == 0) & judge.is_running_off(slope, probe.gain, underflowed=False)
+
+        moves = lower & (own.nit < self.problem.settings.maxiter) & self.problem.settings.search.guarded
+        moved = own._replace(current=select(moves, trial, own.current), nit=own.nit + moves.astype(jnp.int32))
+        moved = history.recorded(moved, probe.distance, self.problem.settings.method.diagnostics(own.model), moves)
+        further = probe.to(Phase.WALK, now, distance=walk.GROWTH * probe.distance)
+        further = further.to(
+            Phase.WALK, turns, vector=-probe.vector, count=probe.count + 1, distance=self._first_stride(standing)
+        )
+        state = state._replace(descent=moved, probe=further, fell=state.fell | moves)
+        return state, turns & (probe.count > 0), running_off | lower & ~moves, moves
+
+    def _status(self, state: Stepwise, minimum: Array, running_off: Array, refused: Array, nudged: Array) -> Array:
+        own = state.descent
+        region = self.descent.region
+        if self._judges:
+            given_up = refused & (state.fruitless > 1) | running_off
+            converged = minimum
+        else:
+            given_up = refused & (state.fruitless > 0)
+            converged = stopping.meets_gtol(region, own.current, self.problem, own, state.met_gtol | given_up)
+        testing = (
+            state.probe.judging & (state.probe.phase > int(Phase.DESCENT)) & (state.probe.phase <= int(Phase.WALK))
+        )
+        (out_of_steps, _), out_of_evaluations = stopping.limits(self.problem, own)
+        return stopping.first_of(
+            *restart.endings(self.descent, own, nudged, converged, given_up),
+            (out_of_steps & ~testing, Status.MAX_ITERATIONS),
+            out_of_evaluations,
+        )

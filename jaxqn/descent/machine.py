@@ -1,0 +1,127 @@
+"""The descent and its review, as the machine that a queue runs."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.descent.review import Notes, Review
+from jaxqn.descent.steps import Descent, Pass, Progress, Terms
+from jaxqn.linalg import dot, select, where
+from jaxqn.methods.base import Model
+from jaxqn.step import history
+from jaxqn.step.history import History
+from jaxqn.step.interface import Objective, Outcome, Problem
+from jaxqn.step.point import Point
+from jaxqn.step.region import region_of
+from jaxqn.step.search import Line
+from jaxqn.step.status import Status
+from jaxqn.step.tolerances import Tolerances
+from jaxqn.verdict.covariance import Covariance
+
+_MISFIT = 10  # an inherited model is poor if its first step is this many times too short or too long
+
+
+@dataclasses.dataclass(frozen=True)
+class QuasiNewton:
+    """The machine behind `minimize` and `minimize_batch`. `interface.Machine` describes its methods."""
+
+    objective: Objective
+    history: History | None
+    keep_model: bool
+    scales_early: bool  # it may measure scales before its first step
+    forms_matrix: bool = False  # it measures the whole Hessian
+    errors: bool = False  # and gives error bars from that
+
+    def descent(self, problem: Problem) -> Pass:
+        """Return the descent of a problem."""
+        space = self.objective.space
+        return Pass(space, problem, region_of(space, problem.constraints), Tolerances.of(space, self.objective.dtype))
+
+    def blank(self, problem: Problem) -> Descent:
+        method = problem.settings.method
+        current = self.objective.unevaluated(problem.start(self.objective.space))
+        zero = jnp.zeros((), current.x.dtype)
+        count = jnp.zeros((), jnp.int32)
+        no = jnp.array(False)
+        model = method.init(current.x, zero + 1) if problem.model is None else problem.model
+        bracket = problem.settings.search.start(zero, current.g)._replace(step=zero)
+        state = Descent(
+            current=current,
+            line=Line(direction=current.g, slope=zero - 1, bracket=bracket, fresh=no),
+            model=model,
+            progress=Progress(
+                decrease=zero,
+                best_f=current.f,
+                best_grad_max=zero,
+                idle=count,
+                slow=count,
+                noise=zero,
+                contradicted=no,
+                met_minus_infinity=no,
+            ),
+            terms=Terms(floor=current.f - jnp.inf, error=zero, refusals=count),
+            notes=Notes(
+                beginning=~no,
+                scales=jnp.ones_like(current.x),
+                last_f=current.f + jnp.inf,
+                fruitless=count,
+                met_gtol=no,
+                covariance=Covariance.unknown(current.x) if self.errors else None,
+            ),
+            started=no,
+            learns=no,
+            paused=no,
+            satisfied=no,
+            stuck=no,
+            status=count + int(Status.RUNNING),
+            nit=count,
+            nfev=count,
+            history=None,
+        )
+        return history.begun(self.history, state, method.diagnostics(model))
+
+    def load(self, state: Descent, problem: Problem, now: Array) -> Descent:
+        blank = self.blank(problem)
+        model = state.model if problem.model is None else blank.model  # the first review resets a model that is cold
+        if (sequel := problem.sequel) is not None:
+            model = select(sequel.keeps_model, state.model, model)
+            blank = blank._replace(
+                progress=blank.progress._replace(decrease=where(sequel.warm, state.progress.decrease, 0)),
+                notes=blank.notes._replace(scales=state.notes.scales),
+            )
+        return select(now, blank._replace(model=model), state)
+
+    def evaluate(self, state: Descent, problem: Problem) -> Point:
+        return self.objective.evaluate(self.descent(problem).trial_point(state), problem)
+
+    def absorb(self, state: Descent, problem: Problem, trial: Point) -> Descent:
+        return self.descent(problem).run(state, trial)
+
+    def review(self, state: Descent, problem: Problem) -> Descent:
+        return Review(self.descent(problem), self.objective, self.forms_matrix, self.scales_early).run(state)
+
+    def outcome(self, state: Descent) -> Outcome:
+        outcome = Outcome.of(self.objective.space, self.objective.dtype, state, self.model(state))
+        return outcome._replace(
+            covariance=state.notes.covariance and state.notes.covariance.shaped(self.objective.space)
+        )
+
+    def model(self, state: Descent) -> Model:
+        return state.model if self.keep_model else None
+
+    def keeping_model(self) -> Self:
+        return dataclasses.replace(self, keep_model=True)
+
+    def quicker(self) -> Any:
+        return None
+
+    def misfits(self, state: Descent, trial: Point) -> Array:
+        line = state.line
+        sy = dot(trial.x - state.current.x, trial.g - state.current.g)
+        bend = -sy / (line.bracket.step**2 * line.slope)  # 1 for Newton's step
+        return (state.nfev == 1) & ~line.fresh & ~((bend > 1 / _MISFIT) & (bend < _MISFIT))
+
+    def intricate(self, problem: Problem) -> bool:
+        return bool(problem.settings.method.intricate)

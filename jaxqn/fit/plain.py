@@ -1,0 +1,180 @@
+"""The textbook Levenberg-Marquardt method, on the normal equations. It is all that most fits need.
+
+It never risks a wrong answer: a fit that is ill-conditioned or slow, or that ends in any doubt, is left `UNFINISHED`.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.fit import covariance
+from jaxqn.fit.model import FIRST_DAMPING, Sample, is_reckless, relieved
+from jaxqn.fit.state import Fit, FitMachine, free_variables
+from jaxqn.linalg import block, dot, eye, overlaps, select, tiny, where
+from jaxqn.linalg.small import solve_definite
+from jaxqn.step import history, stopping
+from jaxqn.step.interface import UNFINISHED, Problem, descending, paused
+from jaxqn.step.status import Status
+from jaxqn.verdict import judge
+from jaxqn.verdict.judge import Standing
+
+_MOST_PASSES = 24  # an ordinary fit takes under ten
+_MOST_DAMPING = 1e4  # beyond this, the linear model is of no use
+_REJECTION = 5  # what a rejected trial multiplies the damping by
+_WELL_CONDITIONED = 256  # rounding units: the least pivot of JᵀJ that leaves a step and an error bar two digits
+_SYMMETRIC = 100  # rounding units: a cosine between the residuals and a column that only symmetry keeps so small
+
+
+class Plain(NamedTuple):
+    """What the plain steps carry."""
+
+    gram: Array  # JᵀJ
+    trial: Array
+    gain: Array  # what the model predicts for the trial
+    damping: Array
+    stirred: Array  # for each variable: its gradient has been more than rounding
+    observations: Array | None  # residuals that are not masked, if error bars need their count
+
+
+@dataclasses.dataclass(frozen=True)
+class PlainSteps(FitMachine):
+    """The machine of plain steps. `interface.Machine` describes its methods."""
+
+    def first_work(self, x: Array) -> Plain:
+        zero = jnp.zeros((), x.dtype)
+        return Plain(
+            gram=zero * eye(x),
+            trial=x,
+            gain=zero,
+            damping=zero + FIRST_DAMPING,
+            stirred=jnp.zeros(len(x), bool),
+            observations=zero if self.errors is True else None,
+        )
+
+    def evaluate(self, state: Fit, problem: Problem) -> Sample:
+        return self.objective.sample(state.work.trial, problem, mended=False)
+
+    def absorb(self, state: Fit, problem: Problem, sample: Sample) -> Fit:
+        region = self.region(problem)
+        eps = self.tolerances.eps
+        old = state.work
+        active = descending(state)
+        starting = state.nfev == 0
+
+        # Accept the trial if f fell, or if the step is too short for f to tell.
+        trial = region.measured(state.current, sample.point, near=jnp.full_like(old.gain, -1))
+        gram = overlaps(sample.Jt, sample.Jt)
+        lengths = _lengths(gram)
+        fall = (state.current.f - trial.f).astype(old.gain.dtype)
+        standing = self._standing(state)
+        error = judge.rounding_of_f(standing, self.tolerances)
+        flat = (jnp.abs(fall) <= error) & (jnp.abs(old.gain) <= error)
+        reckless = is_reckless(state.current, trial, region, _lengths(old.gram), lengths, old.gain, eps)
+        accepted = ~starting & jnp.isfinite(trial.grad_max) & (flat | (fall > 0) & ~reckless)
+        moved = active & (accepted | starting)
+
+        damping = where(accepted, relieved(old.damping, where(flat, 1, fall / old.gain)), _REJECTION * old.damping)
+        height = jnp.sqrt(trial.f).astype(fall.dtype)
+        work = old._replace(
+            gram=gram,
+            stirred=old.stirred | (jnp.abs(trial.g) > _SYMMETRIC * eps * lengths * height),
+            observations=None if old.observations is None else covariance.observations(sample),
+        )
+        work = select(moved, work, old)._replace(damping=where(active & ~starting, damping, old.damping))
+        state = state._replace(
+            current=select(moved, trial, state.current),
+            first_f=where(starting, trial.f, state.first_f),
+            work=work,
+            nit=state.nit + (active & accepted).astype(jnp.int32),
+            nfev=state.nfev + active.astype(jnp.int32),
+        )
+        state = history.recorded(state, jnp.ones_like(fall), {"damping": work.damping}, moved)
+
+        # The next trial minimizes the damped model, with each variable scaled by its column's length (Marquardt).
+        current = state.current
+        g = region.gradient(current)
+        step = -solve_definite(self._system(state, problem, work.damping), g[None])[0][0]
+        ahead = region.clip(self.objective.space.rounded(current.x + step))
+        s = ahead - current.x
+        work = work._replace(trial=ahead, gain=-dot(s, g + dot(work.gram, s) / 2))
+
+        if problem.settings.gtol is None:
+            done = -dot(g, step) <= judge.negligible_gain(self._standing(state), self.tolerances)
+        else:
+            done = jnp.max(jnp.abs(g)) <= problem.settings.gtol
+        hard = ~jnp.isfinite(work.gain) | (work.damping > _MOST_DAMPING) | (state.nfev >= _MOST_PASSES)
+        return state._replace(work=work, paused=state.paused | done | hard | problem.at_limit(state))
+
+    def review(self, state: Fit, problem: Problem) -> Fit:
+        """Measure by JᵀJ, whose pivots tell whether it can be trusted, and judge as `minimize` does."""
+        region = self.region(problem)
+        current = state.current
+        work = state.work
+        g = region.gradient(current)
+        free = free_variables(region, current)
+        system = self._system(state, problem, damping=0.0)
+        keeps_inverse = self.errors or self.keep_model
+        solved, least = solve_definite(system, jnp.concatenate([g[None], eye(g)]) if keeps_inverse else g[None])
+        in_range = jnp.min(jnp.diagonal(system)) > tiny(g) / self.tolerances.eps**2
+        trusted = (least > _WELL_CONDITIONED * self.tolerances.eps) & in_range & jnp.isfinite(current.grad_max)
+
+        if problem.settings.gtol is None:
+            standing = self._standing(state)
+            converged = dot(g, solved[0]) / 2 <= judge.negligible_gain(standing, self.tolerances)
+            # JᵀJ cannot show a saddle, and a variable whose gradient was never more than rounding may be on one.
+            # Nor can it show a wrong Jacobian.
+            converged &= jnp.all(work.stirred | ~free) | (
+                standing.height <= judge.negligible_gain(standing, self.tolerances)
+            )
+            converged &= self._is_borne_out(state, problem, standing)
+        else:
+            converged = current.grad_max <= problem.settings.gtol
+        broken = ~jnp.isfinite(current.f) & (problem.constraints is None)
+        status = stopping.first_of(
+            (region.invalid, Status.INVALID_BOUNDS),
+            (broken | jnp.isnan(current.f) & ~self._is_on_an_edge(state, problem), Status.NON_FINITE_START),
+            (converged & trusted, Status.CONVERGED),
+            *[
+                (reached & trusted & ~converged, reason)
+                for reached, reason in stopping.limits(problem, state)
+                if reached is not False
+            ],
+        )
+        status = where(status == int(Status.RUNNING), UNFINISHED, status)
+        now = paused(state)
+        new = state._replace(status=where(now, status, state.status))
+        if not keeps_inverse:
+            return new
+        found = None
+        if self.errors:
+            found = covariance.of_gram(solved[1:], current, region, work.observations)
+        return new._replace(
+            **select(now, self.kept(solved[1:], found), {"model": state.model, "covariance": state.covariance})
+        )
+
+    def _is_on_an_edge(self, state: Fit, problem: Problem) -> Array:
+        x = state.current.x
+        return jnp.any(self.region(problem).nudged(self.objective.space, x) != x)
+
+    def _is_borne_out(self, state: Fit, problem: Problem, standing: Standing) -> Array | bool:
+        """Tell whether the Jacobian is right by construction, or else has predicted each fall in f to the end."""
+        return self.objective.exact or (state.work.damping <= FIRST_DAMPING) & (state.nit > 1)
+
+    def _system(self, state: Fit, problem: Problem, damping: Array | float) -> Array:
+        """Return JᵀJ + damping·diag(JᵀJ), with the identity for the variables that a bound holds."""
+        gram = state.work.gram
+        system = gram * (1 + damping * eye(gram))
+        if problem.constraints is None:
+            return system
+        free = free_variables(self.region(problem), state.current)
+        return block(system, free) + eye(gram) * (~free).astype(gram.dtype)[None]
+
+    def _standing(self, state: Fit) -> Standing:
+        return state.standing(energy=jnp.sum(jnp.square(_lengths(state.work.gram) * state.current.x)))
+
+
+def _lengths(gram: Array) -> Array:
+    """Return the lengths of the columns of J."""
+    return jnp.sqrt(jnp.sum(gram * eye(gram), axis=1))

@@ -1,0 +1,1 @@
+"""From a user's pytrees, arrays and functions to flat vectors and traced programs."""

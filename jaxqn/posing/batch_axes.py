@@ -1,0 +1,66 @@
+"""Reading `in_axes`, as `jax.vmap` does, with errors that name the argument."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqn.posing.foreign import is_foreign, is_scipy_sparse
+from jaxqn.posing.layout import as_array, is_number
+
+
+def input_name(path: tuple[Any, ...]) -> str:
+    """Return what a user calls a leaf of `(x0, *args)`."""
+    return ("x0" if path[0].idx == 0 else f"args[{path[0].idx - 1}]") + jax.tree_util.keystr(path[1:])
+
+
+def _is_sparse(node: Any) -> bool:
+    return type(node).__module__.startswith("jax.experimental.sparse") or is_scipy_sparse(node)
+
+
+def to_front(inputs: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...], list[bool], int | None]:
+    """Move the batch axes of `(x0, *args)` to the front.
+
+    Returns the inputs, whether each of their numbers is batched, and the size of the batch if any is.
+    """
+    prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+    if isinstance(prefix, tuple) and len(prefix) != len(inputs):
+        raise ValueError(
+            f"in_axes has {len(prefix)} entries, but needs {len(inputs)}: one for x0, and one for each of args"
+        )
+    axes: list[Any] = []
+
+    def spread(axis: Any, subtree: Any) -> None:
+        if axis is not None and any(map(_is_sparse, jax.tree.leaves(subtree, is_leaf=_is_sparse))):
+            raise ValueError("a sparse matrix must be shared by the whole batch: give it None in in_axes")
+        axes.extend([axis] * len(jax.tree.leaves(subtree)))
+
+    try:
+        jax.tree.map(spread, prefix, inputs, is_leaf=lambda node: node is None)
+    except ValueError as error:
+        raise ValueError(f"in_axes={in_axes!r} does not fit (x0, *args): {error}") from None
+
+    paths, tree = jax.tree.flatten_with_path(inputs)
+    leaves, batched, sizes = [], [], {}
+    for (path, leaf), axis in zip(paths, axes, strict=True):
+        if axis is not None and is_foreign(leaf):
+            raise TypeError(f"{input_name(path)} must be an array to be batched")
+        if is_number(leaf):
+            batched.append(axis is not None)
+            if axis is not None:
+                if isinstance(axis, bool) or not isinstance(axis, int):
+                    raise ValueError(f"in_axes must hold integers or None, not {axis!r}")
+                if not -np.ndim(leaf) <= axis < np.ndim(leaf):
+                    raise ValueError(
+                        f"{input_name(path)} has shape {np.shape(leaf)}, so it has no batch axis {axis}. "
+                        "To share it between the problems, give it None in in_axes"
+                    )
+                leaf = as_array(leaf)
+                leaf = (jnp if isinstance(leaf, jax.Array) else np).moveaxis(leaf, axis, 0) if axis else leaf
+                sizes[input_name(path)] = len(leaf)
+        leaves.append(leaf)
+    if len(set(sizes.values())) > 1:
+        lengths = ", ".join(f"{name} has {size}" for name, size in sizes.items())
+        raise ValueError(f"the batch lengths differ: {lengths}. Give None in in_axes for what the problems share")
+    return jax.tree.unflatten(tree, leaves), batched, next(iter(sizes.values()), None)

@@ -1,0 +1,99 @@
+"""A user's residuals, traced with their Jacobian, as the objective of a least-squares machine."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._settings import PyTree
+from jaxqn.fit import losses
+from jaxqn.fit.model import Sample
+from jaxqn.linalg import dot, eps, eye, where
+from jaxqn.linalg.control import branch
+from jaxqn.linalg.hints import once
+from jaxqn.posing.calling import flat_residuals
+from jaxqn.posing.layout import Layout
+from jaxqn.posing.objective import Function, Objective
+from jaxqn.step.interface import Problem
+from jaxqn.step.point import Point
+from jaxqn.step.region import region_of
+
+_POWERS = {"pow", "sqrt", "rsqrt", "cbrt"}  # whose derivative at 0 is infinite
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Residuals(Objective):
+    """An objective whose program gives the flat residuals and their Jacobian, in the place of a value and a gradient."""
+
+    loss: str
+
+    @staticmethod
+    def checked(layout: Layout, output: PyTree) -> Array:
+        return flat_residuals(layout, output)
+
+    @staticmethod
+    def differentiated(function: Function, mode: str, x: Array) -> tuple[Array, Array, Any]:
+        """Return the residuals, their Jacobian's transpose and the aux: forward, unless a `custom_vjp` forbids that."""
+        try:
+            return jax.vmap(lambda v: jax.jvp(function, (x,), (v,), has_aux=True), out_axes=(None, 0, None))(eye(x))
+        except TypeError as error:
+            if "custom_vjp" not in str(error):
+                raise
+        r, pull, aux = jax.vjp(function, x, has_aux=True)
+        places = jnp.arange(len(r))
+        return r, lax.map(lambda i: pull((places == i).astype(r.dtype))[0], places).T, aux
+
+    @property
+    def robust(self) -> bool:
+        """Whether its loss has an `f_scale`."""
+        return self.loss in losses.ROBUST
+
+    @property
+    def count(self) -> int:
+        """The number of real residuals."""
+        return losses.observations(self.loss, self.program.out_types[0].shape[0])
+
+    def _widened(self, r: Array) -> Array:
+        return r if r.dtype == jnp.float64 else r.astype(self.space.dtype)
+
+    def sample(self, x: Array, problem: Problem, mended: bool = True) -> Sample:
+        """Return the residuals and their Jacobian at a flat point. Entries that are NaN may be `mended`."""
+        output, Jt, aux = self.outputs(x, problem.data)
+        if mended and self.primitives & _POWERS:
+            Jt = self._mended(x, problem, output, Jt)
+        weighed = losses.weighed(self.loss, self._widened(output), once(Jt).astype(x.dtype), problem.f_scale)
+        sample = Sample(
+            point=self.unevaluated(x),
+            r=weighed.r.astype(x.dtype),
+            Jt=weighed.Jt,
+            slope=None if weighed.slope is None else weighed.slope.astype(x.dtype),
+            bend=None if weighed.bend is None else weighed.bend.astype(x.dtype),
+        )
+        g = dot(sample.Jt, sample.pull)
+        return sample._replace(point=Point.at(self.space, x, weighed.f, g, self.aux.unflatten(map(jnp.asarray, aux))))
+
+    def _mended(self, x: Array, problem: Problem, output: Array, Jt: Array) -> Array:
+        """Put differences in the place of NaN. JAX gives ∞·0 for a power of a base that is always 0, as a dose may be."""
+        region = region_of(self.space, problem.constraints)
+        move = eps(x) ** 0.5 * where(x == 0, 1, jnp.abs(x))
+        move = where(region.clip(x + move) == x + move, move, -move)
+
+        def difference(unit: Array) -> Array:
+            beside = region.clip(x + unit * move)
+            change = self.first_output(beside, problem.data) - output
+            step = dot(unit, beside - x).astype(change.dtype)
+            return where(step == 0, 0, change / step)
+
+        def mend() -> Array:
+            return where(jnp.isnan(Jt), lax.stop_gradient(lax.map(difference, eye(x))).astype(Jt.dtype), Jt)
+
+        return branch(jnp.isnan(Jt).any(), mend, Jt)
+
+    def value(self, x: Array, problem: Problem) -> Array:
+        output = self._widened(self.first_output(x, problem.data))
+        return losses.weighed(self.loss, output, jnp.zeros((0, len(output)), x.dtype), problem.f_scale).f
+
+    def evaluate(self, x: Array, problem: Problem) -> Point:
+        return self.sample(x, problem).point

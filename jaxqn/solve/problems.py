@@ -1,0 +1,208 @@
+"""From a call's arguments to a machine and its problem."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxqn._settings import PyTree, jax_setting, narrowed
+from jaxqn.batch.grid import Grid
+from jaxqn.batch.padding import capacity
+from jaxqn.descent.machine import QuasiNewton
+from jaxqn.fit.careful import CarefulSteps
+from jaxqn.fit.losses import ROBUST
+from jaxqn.fit.two_speeds import TwoSpeeds
+from jaxqn.methods.base import Method
+from jaxqn.methods.registry import METHODS, Work, check_matrix
+from jaxqn.methods.seeded import Rescaled, Seeded
+from jaxqn.posing.batch_axes import input_name, to_front
+from jaxqn.posing.constraints import read_constraints, require_definite, seeded, size_of_constraints
+from jaxqn.posing.foreign import converted, in_any_form, in_native_order, is_table
+from jaxqn.posing.layout import Layout, as_parameters, require_fixed_shape, split
+from jaxqn.posing.narrowing import check_narrowing
+from jaxqn.posing.objective import Outside
+from jaxqn.posing.tracing import Request, one_of, trace
+from jaxqn.searches.base import LineSearch
+from jaxqn.searches.registry import resolve_search
+from jaxqn.searches.wolfe import Wolfe
+from jaxqn.solve.options import Batch, CommonOptions, FitOptions, Options
+from jaxqn.solve.result import Result
+from jaxqn.solve.warm_start import choose_method, earlier_model, warm_model
+from jaxqn.step.history import History
+from jaxqn.step.interface import Machine, Problem, Settings
+from jaxqn.step.tolerances import FEW_VARIABLES
+
+_FEW_IN_A_CHAIN = 6  # variables whose whole Hessian costs no more than a member of a chain does to solve
+
+
+class Posed(NamedTuple):
+    """All that it takes to solve, and to give the answer back in the user's terms."""
+
+    layout: Layout
+    machine: Machine
+    source: Any  # the objective with its custom derivatives
+    grid: Grid
+    problem: Problem
+
+
+class _Inputs(NamedTuple):
+    """The start, the arguments and the constraints, with any batch axis in front."""
+
+    layout: Layout
+    args: tuple[Any, ...]
+    args_vary: list[bool]
+    shape: tuple[int, ...]  # of the batch
+    given: dict[str, Any]  # the fields of the problem that these fill
+    varies: dict[str, Any]  # and which of their leaves are batched
+
+    def posed(self, machine: Machine, source: Any, problem: Problem, varies: Problem) -> Posed:
+        grid = Grid((), ())
+        if self.shape:
+            grid = grid.extend(self.shape[0], jax.tree.leaves(varies._replace(**self.varies)))
+        return Posed(self.layout, machine, source, grid, problem._replace(**self.given))
+
+
+def _read_inputs(x0: PyTree, args: tuple[Any, ...], options: CommonOptions, l1: PyTree, batch: Batch | None) -> _Inputs:
+    for path, leaf in jax.tree.leaves_with_path((x0, *args)):
+        if isinstance(leaf, jax.core.Tracer):
+            require_fixed_shape(leaf.shape)
+        elif path[0].idx > 0:
+            check_narrowing(input_name(path), in_native_order(leaf))
+    x0 = as_parameters(converted(x0) if is_table(x0) else x0)
+    size = None
+    vary: list[bool] = []
+    if batch is not None:
+        (x0, *rest), vary, size = to_front((x0, *args), batch.in_axes)
+        args = tuple(rest)
+    leaves, skeleton = split(x0)
+    x0_varies = vary[: len(leaves)] or [False] * len(leaves)
+    layout = Layout.of(skeleton, [one_of(leaf) if each else leaf for leaf, each in zip(leaves, x0_varies, strict=True)])
+    if batch is not None and size is None:
+        size = size_of_constraints(options.lower, options.upper, l1, layout)
+    shape = () if size is None else (size,)
+    constraints, constraints_vary = read_constraints(options.lower, options.upper, l1, layout, shape)
+    return _Inputs(
+        layout=layout,
+        args=args,
+        args_vary=vary[len(leaves) :],
+        shape=shape,
+        given={"x0": leaves, "constraints": constraints},
+        varies={"x0": x0_varies, "constraints": constraints_vary},
+    )
+
+
+def _shared(problem: Problem) -> Any:
+    return jax.tree.map(lambda _: False, problem)
+
+
+def settings_of(options: CommonOptions, layout: Layout, method: Method, search: LineSearch | None) -> Settings:
+    """Return the settings, in the solve's dtypes."""
+    reals: Any = narrowed((method, search, options.gtol), layout.dtype)
+    counts: Any = narrowed((options.maxiter, options.maxfev), np.int32)
+    return Settings(*reals, *counts)
+
+
+def _history(options: CommonOptions, objective: Any) -> History | None:
+    return History(options.maxiter + 1, objective.dtype, jax_setting("jax_debug_nans")) if options.history else None
+
+
+def machine_for(options: Options, objective: Any, method: Method) -> QuasiNewton:
+    """Return the machine. It may measure scales at once, unless a first H or the search says to take a paper's steps."""
+    search = resolve_search(options.search)
+    usual = isinstance(search, Wolfe) or (options.automatic and search.guarded)
+    scales_early = usual and method.unit_free and method.initial_scale is None
+    return QuasiNewton(objective, _history(options, objective), keep_model=True, scales_early=scales_early)
+
+
+def _check_errors(layout: Layout, source: Any) -> None:
+    check_matrix(layout.size, layout.dtype, "errors=True cannot be had for so many variables")
+    if source.primitives & {"pure_callback", "io_callback", "ffi_call"} and source.gradient == "given":
+        raise ValueError("errors=True needs the Hessian, and JAX cannot differentiate a callback that gives jac")
+
+
+def pose_minimization(
+    fun: Callable[..., Any] | None,
+    x0: PyTree,
+    args: tuple[Any, ...],
+    options: Options,
+    warm_start: Result | None,
+    batch: Batch | None = None,
+    stored: bool = False,
+) -> Posed:
+    """Trace the objective, choose the method, and say which leaves of the problem are batched.
+
+    For a state that will be `stored`, `"auto"` goes by the size alone, and the model can gain no place for scales.
+    """
+
+    def attempt(args: tuple[Any, ...]) -> Posed:
+        inputs = _read_inputs(x0, args, options, options.l1, batch)
+        layout = inputs.layout
+        warm = earlier_model(warm_start, layout)
+        if fun is None and stored:
+            traced: Any = Outside(layout.space, layout.dtype), None, [], []
+        else:
+            request = Request(options.has_aux, options.jac, whole_solve=not stored)
+            traced = trace(fun, layout, inputs.args, request, inputs.args_vary)  # type: ignore[arg-type]
+        objective, source, data, data_varies = traced
+        if options.errors:
+            _check_errors(layout, source)
+
+        work = None
+        if not stored and objective.plain:
+            work = Work(objective.cost, capacity(math.prod(inputs.shape)), source.layered)
+        method = choose_method(options, layout, warm, work)
+        search = resolve_search(options.search)
+        seed_varies = False
+        if options.bounded:
+            require_definite(method)
+        if options.hess_inv0 is not None:
+            method, seed_varies = seeded(method, options.hess_inv0, layout, inputs.shape)
+        if search.guarded and not (stored or method.unit_free or isinstance(method, Seeded)):
+            method = Rescaled.of(method)
+        chain = 1 if batch is None else batch.chain
+        model = warm_model(warm, method, inputs.shape, chain)
+        problem = Problem(x0=(), data=data, settings=settings_of(options, layout, method, search), model=model)
+
+        model_varies = warm is not None and warm.marker.ndim > 0
+        varies = _shared(problem)._replace(data=data_varies, model=jax.tree.map(lambda _: model_varies, model))
+        if seed_varies:
+            flags = dataclasses.replace(varies.settings.method, root=True, inverse_root=True)
+            varies = varies._replace(settings=varies.settings._replace(method=flags))
+
+        few = layout.size <= (FEW_VARIABLES if chain == 1 or options.errors else _FEW_IN_A_CHAIN)
+        forms_matrix = few and options.gtol is None and not stored
+        machine = dataclasses.replace(
+            machine_for(options, objective, method),
+            keep_model=batch is None or batch.keep_model,
+            forms_matrix=forms_matrix,
+            errors=options.errors and forms_matrix and objective.products is not None,
+        )
+        return inputs.posed(machine, source, problem, varies)
+
+    return in_any_form(attempt, args)
+
+
+def pose_fit(
+    residual: Callable[..., Any], x0: PyTree, args: tuple[Any, ...], options: FitOptions, batch: Batch | None = None
+) -> Posed:
+    """Do the same for residuals. Their model, when a derivative needs it, is a dense inverse as BFGS's is."""
+
+    def attempt(args: tuple[Any, ...]) -> Posed:
+        inputs = _read_inputs(x0, args, options, None, batch)
+        layout = inputs.layout
+        traced = trace(residual, layout, inputs.args, Request(options.has_aux, loss=options.loss), inputs.args_vary)
+        robust = options.loss in ROBUST
+        problem = Problem(
+            x0=(),
+            data=traced.data,
+            settings=settings_of(options, layout, METHODS["bfgs"], search=None),
+            f_scale=narrowed(options.f_scale, layout.dtype) if robust else None,  # type: ignore[arg-type]
+        )
+        kind = CarefulSteps if robust or layout.size > FEW_VARIABLES else TwoSpeeds
+        machine = kind(traced.objective, _history(options, traced.objective), options.errors)  # type: ignore[arg-type]
+        return inputs.posed(machine, traced.source, problem, _shared(problem)._replace(data=traced.batched))
+
+    return in_any_form(attempt, args)

@@ -1,0 +1,60 @@
+"""The tolerances of the default stopping rule. Each is a share of f or of x, so none has units."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxqn.step.space import Space
+
+FEW_VARIABLES = 32  # up to here a Hessian costs about as much as a descent, and more digits only a step or two
+SMALL_GRADIENT = 1e-5  # SciPy's default gtol. A default success meets it too, if the dtype can
+ROUNDING_UNITS = 16  # how many of them a computed value may be off by
+
+_ACCEPTABLE = 1e-6  # the most that a slow solve may leave, as a share of all that f has fallen
+_STEEPNESS = 16  # the power by which that share grows, so that it is next to nothing at first
+_WAIT_FEW = 250  # steps that it takes to grow: long enough for a dense model to get through a narrow valley
+_WAIT_MANY = 60  # with many variables convergence is linear at best, and waiting gains less
+
+
+class Tolerances(NamedTuple):
+    """What can be asked of a solve."""
+
+    eps: float  # the rounding unit of its coarsest dtype
+    few: bool
+
+    @classmethod
+    def of(cls, space: Space, value_dtype: DTypeLike) -> "Tolerances":
+        """Return those for some variables and their objective."""
+        return cls(eps=max(space.eps, float(jnp.finfo(value_dtype).eps)), few=space.size <= FEW_VARIABLES)
+
+    @property
+    def rounding(self) -> float:
+        """The relative error to expect of a computed value."""
+        return ROUNDING_UNITS * self.eps
+
+    @property
+    def xtol(self) -> float:
+        """The relative change in x that a descent does not go on for: 11 digits, or 7 with many variables."""
+        return max(1e-11 if self.few else 1e-7, 4 * self.eps)
+
+    @property
+    def ftol(self) -> float:
+        """The same for f. It is below the rounding of f, since slopes can lead on where values no longer do."""
+        return max(1e-19 if self.few else 1e-12, self.eps**1.2 * (self.eps > 1e-10))
+
+    @property
+    def negligible(self) -> float:
+        """A measured gain, as a share of f, that needs no further try. It allows for a model that was too modest."""
+        return max(4 * self.eps, 100 * self.ftol)
+
+    @property
+    def unreachable(self) -> float:
+        """The same, once Newton's step has failed to get it: the noise of a value that has lost a third of its digits."""
+        return max(self.eps ** (2 / 3), self.rounding, self.negligible)
+
+    def acceptable(self, steps: Array) -> Array:
+        """Return the share of f's fall that may be left, so many steps after the gradient first became small."""
+        waited = jnp.minimum(steps / (_WAIT_FEW if self.few else _WAIT_MANY), 1)
+        return _ACCEPTABLE * waited**_STEEPNESS

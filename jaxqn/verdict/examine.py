@@ -1,0 +1,153 @@
+"""The test of a minimum, which every machine calls: measure the curvature, judge the gain, and look around."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.linalg import dot, finite, where
+from jaxqn.step.interface import Objective, Problem
+from jaxqn.step.point import Point
+from jaxqn.step.region import Box, Region
+from jaxqn.step.tolerances import Tolerances
+from jaxqn.verdict import judge
+from jaxqn.verdict.curvature import FLAT, FLOOR, Curvature, Site, by_matrix
+from jaxqn.verdict.judge import Standing
+from jaxqn.verdict.krylov import Effort, by_products
+from jaxqn.verdict.products import Hessian
+from jaxqn.verdict.scales import sizes_of
+from jaxqn.verdict.walk import Walks, Way, first_stride
+
+_CLEAR_MOVE = 100  # times the move that changes f by the least that can be told
+_WEAK_HOLD = 10  # times the square root of the rounding unit: a multiplier, as a share of f, that may really be 0
+
+
+class Verdict(NamedTuple):
+    """What a point has turned out to be. If none of the first three holds, there is more to gain."""
+
+    minimum: Array
+    running_off: Array  # f levels out with no minimum
+    found_lower: Array
+    lower_point: Array
+    faded: Array  # for each variable: it has run off
+    evaluations: Array
+
+
+class Examiner(NamedTuple):
+    """The test, for one point of one problem."""
+
+    objective: Objective
+    problem: Problem
+    region: Region
+    tolerances: Tolerances
+    point: Point
+    origin: Array  # the problem's own start
+    sizes: Array
+
+    @classmethod
+    def at(cls, objective: Objective, problem: Problem, region: Region, point: Point, scales: Array) -> "Examiner":
+        """Set up the test, with what is known of the variables' `scales`."""
+        origin = region.clip(objective.space.flatten(problem.x0))
+        return cls(
+            objective=objective,
+            problem=problem,
+            region=region,
+            tolerances=Tolerances.of(objective.space, objective.dtype),
+            point=point,
+            origin=origin,
+            sizes=sizes_of(judge.remembered_sizes(point.x, origin), scales),
+        )
+
+    def _hessian(self, weakly_held_too: bool) -> Hessian:
+        """Return the Hessian of the variables that no bound holds. A saddle in a corner needs the weakly held too."""
+        free = None
+        region = self.region
+        if isinstance(region, Box):
+            left, right = region.slopes(self.point)
+            multiplier = jnp.minimum(jnp.abs(left), jnp.abs(right)) * self.sizes
+            weak = _WEAK_HOLD * self.tolerances.eps**0.5 * jnp.abs(self.point.f).astype(left.dtype) * weakly_held_too
+            unheld = ~region.edge(self.point.x) | (region.gradient(self.point) != 0) | (multiplier <= weak)
+            free = unheld & (region.lower < region.upper) & jnp.isfinite(self.point.g)
+        return Hessian(self.objective, self.problem, region, self.point, free, self.tolerances.eps)
+
+    def _site(self) -> Site:
+        g = self.region.gradient(self.point)
+        barrier = finite(jnp.abs(g) / self.region.room(self.point)) if isinstance(self.region, Box) else None
+        return Site(g, self.sizes, barrier)
+
+    def measure_matrix(self, wanted: Array, budget: Array) -> tuple[Curvature, Array]:
+        """Measure the whole Hessian. Also returns the number of products."""
+        return by_matrix(self._hessian(weakly_held_too=True), self._site(), wanted, budget)
+
+    def measure_in_part(
+        self, scales: Array, model: Callable[[Array], Array], effort: Effort, budget: Array
+    ) -> tuple[Curvature, Array]:
+        """Measure as much as the `effort` says. Also returns the number of products."""
+        return by_products(self._hessian(weakly_held_too=False), self._site(), scales, model, effort, budget)
+
+    def judge(
+        self,
+        curvature: Curvature,
+        standing: Standing,
+        wanted: Array,
+        vouched: Array,
+        budget: Array,
+        underflowed: Array | bool = False,
+    ) -> Verdict:
+        """Judge a measured point. If it is `vouched` for, as by its neighbour in a chain, the journey is not walked."""
+        x = self.point.x
+        eps = self.tolerances.eps
+        lasting = judge.lasting_sizes(x, self.origin, standing.height, standing.decrease, self.tolerances)
+        standing = standing._replace(energy=jnp.sum(jnp.square(lasting / curvature.scales)))
+        level = wanted & curvature.complete & (curvature.gain <= judge.allowed_gain(standing, self.tolerances))
+        change = judge.least_change(standing, self.tolerances)
+
+        journey = x - self.origin
+        if isinstance(self.region, Box):
+            journey = where(self.region.edge(x), 0, journey)
+        faded = judge.have_faded(journey, self.sizes, curvature.scales, change)
+        suspect = where(faded | judge.are_unsettled(x, journey, self.sizes, curvature.newton), journey, 0)
+
+        # A saddle or a valley that rounding hides: both ways along the weakest direction.
+        room = jnp.maximum(self.sizes, finite(_CLEAR_MOVE * jnp.sqrt(change) * curvature.scales))
+        extent = jnp.max(jnp.abs(curvature.weakest) / room)
+        weakest = finite(curvature.weakest / extent)
+        bend = jnp.maximum(jnp.abs(curvature.least), FLOOR * eps) / extent / extent
+        across = Way(level & (curvature.least <= FLAT * eps), weakest, first_stride(bend, change, eps))
+        # A slope without end, or a wrong gradient: onward from where the solve has come.
+        travelled = level & ~vouched & jnp.any(journey != 0)
+        bend = jnp.maximum(standing.decrease, jnp.sum(jnp.square(journey / curvature.scales)))
+        onward = Way(travelled, journey, first_stride(bend, change, eps))
+        # A plateau or an inflection: the variables that have not settled, back and onward.
+        suspicious = travelled & jnp.any(suspect != 0)
+        half = jnp.full_like(change, 1 / 2)
+        ways = [
+            onward,
+            across,
+            across._replace(direction=-weakest),
+            Way(suspicious, -suspect, half, back=True),
+            Way(suspicious, suspect, half / 2),
+        ]
+        if not self.objective.exact:
+            ways.append(onward._replace(direction=-journey))
+
+        walks = Walks(ways, lambda move: self.region.cell(x, False).clip(self.objective.space.rounded(x + move)))
+        walked = walks.run(self._rise, change, budget)
+        finished = level & (walked.way == len(ways))
+        slope = dot(self.region.gradient(self.point), journey)
+        # One smooth formula has no level part, though a bound can leave a variable with no effect.
+        underflowed |= self.objective.analytic and self.problem.constraints is None
+        running_off = finished & travelled & ~walked.rose[0] & judge.is_running_off(slope, curvature.gain, underflowed)
+        return Verdict(
+            minimum=finished & ~running_off,
+            running_off=running_off,
+            found_lower=walked.lower,
+            lower_point=walks.point(walked),
+            faded=faded,
+            evaluations=walked.count,
+        )
+
+    def _rise(self, x: Array) -> Array:
+        f = self.objective.value(x, self.problem)
+        return (f + jnp.asarray(self.region.penalty(x), f.dtype) - self.point.f).astype(x.dtype)
