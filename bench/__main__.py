@@ -22,6 +22,7 @@ TARGETS = {
     "fit-memory": "speed.fitting.memory",
     "under-jit": "speed.costs.under_jit",
     "soak": "speed.soak.main",
+    "corpus": "speed.verdicts.main",
 }
 OTHERS = {
     "defaults": "speed.cutest.candidates",

@@ -1,6 +1,7 @@
 """Quasi-Newton optimization for JAX: one problem, or thousands at once."""
 
 from jaxqn import _moved, extend, problems
+from jaxqn.interop.curves.curve_fit import curve_fit
 from jaxqn.interop.optimizer import optimizer
 from jaxqn.interop.scale_by import scale_by_quasi_newton
 from jaxqn.interop.scipy_method import scipy_method
@@ -27,7 +28,7 @@ from jaxqn.step.status import Status
 
 _moved.install(_moved.MOVED)
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "METHODS",
@@ -39,6 +40,7 @@ __all__ = [
     "armijo",
     "bfgs",
     "broyden",
+    "curve_fit",
     "dfp",
     "extend",
     "fixed_step",

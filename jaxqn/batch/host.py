@@ -189,9 +189,9 @@ def _compile_queue(
         return solve_batch
 
     carry = jax.eval_shape(first.empty, problem)
-    run = compiled(make, (carry, problem, shard, place.put(np.int32(0))), place.on_cpu)
+    run = compiled(make, (carry, problem, shard, place.put(np.int32(0))), place.on_cpu, schedule.heavy)
     libraries = blas.libraries_of(run) if queues > 1 else None
-    return _Compiled(run, carry, _first_budget(plan, carry.states, first.schedule.lanes), libraries)
+    return _Compiled(run, carry, _first_budget(plan, carry.lanes.states, first.schedule.lanes), libraries)
 
 
 def _pad(place: Place, grid: Grid, problem: Problem, rows: int) -> tuple[Grid, Problem, int]:

@@ -77,7 +77,9 @@ def schedule(
         lanes = 1 if alone else cpu_lanes(own, shared, _bytes(state), machine.intricate(one) and not fused)
         lanes = -(-jobs // -(-jobs // lanes)) if plan.chain > 1 else lanes  # runs are few and long: fill every wave
     lanes = min(lanes, jobs)
-    return Schedule(lanes, kernel="all" if whole and lanes == 1 else "solver" if fused else None)
+    return Schedule(
+        lanes, kernel="all" if whole and lanes == 1 else "solver" if fused else None, heavy=lanes > 1 and shared > own
+    )
 
 
 def schedule_of_one(plan: Plan, problem: Problem, on_cpu: bool, device: Any, fused: bool) -> Schedule:

@@ -12,6 +12,7 @@ from jaxqn.programs.kernels import as_kernel
 from jaxqn.step.interface import Machine, Problem, State, descending, running
 
 T = TypeVar("T")
+P = TypeVar("P", bound=tuple[State, Any])  # a state, and its place in a chain
 Budget = Array | None  # the evaluations that may be made before the host is to have a turn
 
 
@@ -21,6 +22,7 @@ class Schedule(NamedTuple):
     lanes: int = 1
     stride: int = 1  # passes between two tests for lanes that have paused
     kernel: str | None = None  # what is one CPU kernel: `"all"`, `"solver"` without the objective, or nothing
+    heavy: bool = False  # the objective on shared data is nearly all the work
 
     def over(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Map a function over the lanes. A single lane has no axis, so its products stay matrix by vector."""
@@ -51,22 +53,32 @@ class Schedule(NamedTuple):
         loop: Any = packed_loop if self.lanes == 1 and self.kernel is None else lax.while_loop
         return loop(more, some, (states, budget))
 
-    def solve_one(self, machine: Machine, problem: Problem, state: State, budget: Budget) -> State:
-        """Descend and review in turn, until one problem is solved or the budget is spent."""
+    def alternate(self, step: Callable[[P], P], review: Callable[[P], P], start: P, budget: Budget) -> tuple[P, Budget]:
+        """Descend and review in turn, until one problem is solved or the budget is spent. Its state comes first."""
 
-        def step(state: State) -> State:
-            return self.solver(machine.absorb)(state, problem, machine.evaluate(state, problem))
-
-        def more(carry: tuple[State, Budget]) -> Array:
-            state, left = carry
+        def more(carry: tuple[P, Budget]) -> Array:
+            (state, _), left = carry
             return running(state) & lasts(left)
 
-        def turn(carry: tuple[State, Budget]) -> tuple[State, Budget]:
-            state, left = self.repeat(step, descending, *carry)
-            reviewed = machine.review(state, problem)
-            return reviewed, spend(left, reviewed.nfev - state.nfev)
+        def turn(carry: tuple[P, Budget]) -> tuple[P, Budget]:
+            paused, left = self.repeat(step, lambda pair: descending(pair[0]), *carry)
+            reviewed = review(paused)
+            return reviewed, spend(left, reviewed[0].nfev - paused[0].nfev)
 
-        return lax.while_loop(more, turn, (state, budget))[0]
+        return lax.while_loop(more, turn, (start, budget))
+
+    def solve_one(self, machine: Machine, problem: Problem, state: State, budget: Budget) -> State:
+        """Work on a problem that is in no queue."""
+
+        def step(pair: tuple[State, None]) -> tuple[State, None]:
+            state, _ = pair
+            return self.solver(machine.absorb)(state, problem, machine.evaluate(state, problem)), None
+
+        def review(pair: tuple[State, None]) -> tuple[State, None]:
+            return machine.review(pair[0], problem), None
+
+        (state, _), _ = self.alternate(step, review, (state, None), budget)
+        return state
 
 
 def lasts(budget: Budget) -> Array | bool:

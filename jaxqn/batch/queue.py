@@ -1,4 +1,8 @@
-"""A queue of problems on one device. A lane that finishes takes the next problem at once."""
+"""A queue of problems on one device. A lane that finishes takes the next problem.
+
+All lanes take passes together. Whatever else a lane needs (a review, storing its outcome, the next problem) is done
+for a small group of waiting lanes at a time, so that the others do not pay for it.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -12,21 +16,28 @@ from jaxqn.batch.chains import Link
 from jaxqn.batch.grid import Grid, Shard
 from jaxqn.batch.passes import Budget, Schedule, lasts, spend, zeros
 from jaxqn.linalg import where
-from jaxqn.step.interface import Machine, Outcome, Problem, State, descending, paused, running
+from jaxqn.step.interface import Machine, Outcome, Problem, State, descending, running
 
-Lane = tuple[State, Link | None]
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "unique_indices": True, "wrap_negative_indices": False}
-_GROUPS = 8  # a review takes one of this many parts of the lanes, so about half a part is waiting for it
+_GROUPS = 4  # a group is one of this many parts of the lanes, so on average half a part is waiting
+
+
+class Lanes(NamedTuple):
+    """Some lanes. A single lane has no axis."""
+
+    states: State
+    links: Link | None
+    jobs: Array  # each lane's place in the queue
+    busy: Array  # it holds a problem whose outcome is not yet stored
+    own: list[Array] | None = None  # its parts of the batched inputs, while the queue is at work
 
 
 class Carry(NamedTuple):
-    """A queue at work. It begins as zeros, which are finished states, so the first refill loads every lane."""
+    """A queue at work. It begins as zeros, which are idle lanes."""
 
-    states: State
-    jobs: Array  # each lane's place in the queue; past its end, the lane is idle
-    links: Link | None
-    taken: Array
-    finished: Array
+    lanes: Lanes
+    taken: Array  # jobs
+    finished: Array  # problems
     outcomes: Outcome
 
 
@@ -43,11 +54,16 @@ class Queue:
 
     def empty(self, problem: Problem) -> Carry:
         """Return the carry before any work."""
-        lanes, zero = () if self.schedule.lanes == 1 else (self.schedule.lanes,), jnp.zeros((), jnp.int32)
+        shape = () if self.schedule.lanes == 1 else (self.schedule.lanes,)
         state = jax.eval_shape(self.machine.blank, self.grid.example(problem))
-        links = zeros(lanes, jax.eval_shape(Link.first, state)) if self.chain > 1 else None
+        lanes = Lanes(
+            states=zeros(shape, state),
+            links=zeros(shape, jax.eval_shape(Link.first, state)) if self.chain > 1 else None,
+            jobs=jnp.zeros(shape, jnp.int32),
+            busy=jnp.zeros(shape, bool),
+        )
         outcomes = zeros((self.capacity,), jax.eval_shape(self.machine.outcome, state))
-        return Carry(zeros(lanes, state), jnp.zeros(lanes, jnp.int32), links, zero, zero, outcomes)
+        return Carry(lanes, taken=jnp.zeros((), jnp.int32), finished=jnp.zeros((), jnp.int32), outcomes=outcomes)
 
     def run(self, problem: Problem, shard: Shard) -> Outcome:
         """Solve a shard of the problems. Row i of the outcome is the i-th of the shard."""
@@ -55,113 +71,158 @@ class Queue:
 
     def advance(self, carry: Carry, problem: Problem, shard: Shard, budget: Budget) -> Carry:
         """Work until the shard is solved, or the budget is spent."""
+        work = _Work(self, problem, shard)
 
         def more(both: tuple[Carry, Budget]) -> Array:
             carry, left = both
             return (carry.finished < shard.size) & lasts(left)
 
-        def turn(both: tuple[Carry, Budget]) -> tuple[Carry, Budget]:
-            carry, left = both
-            carry, own = self._refill(carry, problem, shard)
-            (states, links), left = self._descend(carry, own, problem, shard, left)
-            reviewed = self._review(states, links, own, problem)
-            left = spend(left, jnp.max(reviewed.nfev - states.nfev))
-            return self._store(carry._replace(states=reviewed, links=links), shard), left
+        def run(carry: Carry) -> Carry:
+            if self.schedule.lanes == 1:
+                return lax.while_loop(more, lambda both: work.turn_of_one(*both), (carry, budget))[0]
+            carry = carry._replace(lanes=work.with_inputs(carry.lanes))
+            carry = lax.while_loop(more, lambda both: work.turn_of_many(*both), (carry, budget))[0]
+            return carry._replace(lanes=carry.lanes._replace(own=None))
 
-        return self.schedule.whole(lambda carry: lax.while_loop(more, turn, (carry, budget))[0])(carry)
+        return self.schedule.whole(run)(carry)
 
-    @property
-    def _group(self) -> int:
-        """The number of lanes that are reviewed together."""
-        return max(1, self.schedule.lanes // _GROUPS)
 
-    def _posed(self, problem: Problem, own: list[Array], link: Link | None) -> Problem:
+class _Work(NamedTuple):
+    """A queue with its problems."""
+
+    queue: Queue
+    problem: Problem
+    shard: Shard
+
+    def turn_of_one(self, carry: Carry, budget: Budget) -> tuple[Carry, Budget]:
+        """Load a problem if the lane is free, work on it, and store it."""
+        carry = self._refill(carry)
+        lane = carry.lanes
+
+        def review(pair: tuple[State, Link | None]) -> tuple[State, Link | None]:
+            state, link = pair
+            return self._review(state, link, lane.own), link
+
+        pair = lane.states, lane.links
+        (state, link), budget = self.queue.schedule.alternate(
+            lambda pair: self._pass(*pair, lane.own), review, pair, budget
+        )
+        return self._store(carry._replace(lanes=lane._replace(states=state, links=link, own=None))), budget
+
+    def turn_of_many(self, carry: Carry, budget: Budget) -> tuple[Carry, Budget]:
+        """Take passes until a group of lanes is waiting. Then review, store and refill that group."""
+        lanes = carry.lanes
+        size = max(1, self.queue.schedule.lanes // _GROUPS)
+        wanted = lanes.busy | (carry.taken < self.shard.jobs)
+        enough = jnp.minimum(size, _count(wanted))
+
+        def waiting(states: State) -> Array:
+            return wanted & ~descending(states)
+
+        (states, links), budget = self.queue.schedule.repeat(
+            step=lambda pair: self._pass(*pair, lanes.own),
+            going=lambda pair: _count(waiting(pair[0])) < enough,
+            states=(lanes.states, lanes.links),
+            budget=budget,
+        )
+        lanes = lanes._replace(states=states, links=links)
+
+        chosen = _first(waiting(states), size)
+        group = jax.tree.map(lambda leaf: leaf.at[chosen].get(**_IN_BOUNDS), lanes)
+        reviewed = jax.vmap(self._review)(group.states, group.links, group.own)
+        budget = spend(budget, jnp.max(reviewed.nfev - group.states.nfev))
+        carry = self._refill(self._store(carry._replace(lanes=group._replace(states=reviewed))))
+        lanes = jax.tree.map(lambda leaf, new: leaf.at[chosen].set(new, **_IN_BOUNDS), lanes, carry.lanes)
+        return carry._replace(lanes=lanes), budget
+
+    def _posed(self, own: Any, link: Link | None) -> Problem:
         """Return a lane's problem."""
-        one = self.grid.join(problem, own)
+        one = self.queue.grid.join(self.problem, own)
         return one if link is None else link.posed(one)
+
+    def _pass(self, states: State, links: Link | None, own: Any) -> tuple[State, Link | None]:
+        machine = self.queue.machine
+        schedule = self.queue.schedule
+
+        def evaluate(state: State, own: list[Array]) -> Any:
+            return machine.evaluate(state, self._posed(own, None))
+
+        def absorb(state: State, link: Link | None, own: list[Array], trial: Any) -> tuple[State, Link | None]:
+            one = self._posed(own, None)
+            return (
+                (machine.absorb(state, one, trial), None) if link is None else link.absorb(machine, state, one, trial)
+            )
+
+        trials = schedule.over(evaluate)(states, own)
+        return schedule.solver(schedule.over(absorb))(states, links, own, trials)
+
+    def _review(self, state: State, link: Link | None, own: Any) -> State:
+        return self.queue.machine.review(state, self._posed(own, link))
 
     def _place(self, run: Array, links: Link | None) -> Array:
         """Return where a lane's problem is among all, if `run` numbers the runs with the innermost batch slowest."""
-        others = self.grid.size // self.grid.shape[0]
-        return run if links is None else (run // others * self.chain + links.member) * others + run % others
+        if links is None:
+            return run
+        others = self.queue.grid.size // self.queue.grid.shape[0]
+        return (run // others * self.queue.chain + links.member) * others + run % others
 
-    def _refill(self, carry: Carry, problem: Problem, shard: Shard) -> tuple[Carry, list[Array]]:
-        machine, grid, over, links = self.machine, self.grid, self.schedule.over, carry.links
-        done = ~running(carry.states)
-        free = done if links is None else done & ~links.continues
+    def with_inputs(self, lanes: Lanes) -> Lanes:
+        """Give lanes their parts of the batched inputs. An idle lane gets a real problem's too, and never padding."""
+        grid = self.queue.grid
+        real = self.shard.batch * (grid.size // grid.shape[0])
+        numbers = jnp.maximum(jnp.minimum(self._place(self.shard.run(lanes.jobs), lanes.links), real - 1), 0)
+        return lanes._replace(own=self.queue.schedule.over(lambda number: grid.own(self.problem, number))(numbers))
+
+    def _refill(self, carry: Carry) -> Carry:
+        """Give each lane that is not busy the next member of its run, or else the next job."""
+        lanes = carry.lanes
+        schedule = self.queue.schedule
+        free = ~lanes.busy if lanes.links is None else ~lanes.busy & ~lanes.links.continues
         before = jnp.cumsum(free, dtype=jnp.int32) - 1 if free.ndim else 0
-        jobs = where(free, carry.taken + before, carry.jobs)
-        real = shard.batch * (grid.size // grid.shape[0])  # an idle lane holds a real problem too, never padding
-        numbers = jnp.maximum(jnp.minimum(self._place(shard.run(jobs), links), real - 1), 0)
-        own = over(lambda number: grid.own(problem, number))(numbers)
+        lanes = self.with_inputs(lanes._replace(jobs=where(free, carry.taken + before, lanes.jobs)))
+        loads = ~lanes.busy & (lanes.jobs < self.shard.jobs)
 
         def load(state: State, link: Link | None, own: list[Array], now: Array) -> State:
-            return machine.load(state, self._posed(problem, own, link), now)
+            return self.queue.machine.load(state, self._posed(own, link), now)
 
-        states = self.schedule.solver(over(load))(carry.states, links, own, done & (jobs < shard.jobs))
-        return carry._replace(states=states, jobs=jobs, taken=carry.taken + _count(free)), own
+        states = schedule.solver(schedule.over(load))(lanes.states, lanes.links, lanes.own, loads)
+        return carry._replace(
+            lanes=lanes._replace(states=states, busy=lanes.busy | loads), taken=carry.taken + _count(free)
+        )
 
-    def _descend(
-        self, carry: Carry, own: list[Array], problem: Problem, shard: Shard, budget: Budget
-    ) -> tuple[Lane, Budget]:
-        """Take passes until enough lanes are waiting to fill a review."""
-        machine = self.machine
-        schedule = self.schedule
-
-        def evaluate(state: State, own: list[Array]) -> Any:
-            return machine.evaluate(state, self.grid.join(problem, own))
-
-        def absorb(lane: Lane, own: list[Array], trial: Any) -> Lane:
-            state, link = lane
-            one = self.grid.join(problem, own)
-            if link is None:
-                return machine.absorb(state, one, trial), None
-            return link.absorb(machine, state, one, trial)
-
-        def step(lanes: Lane) -> Lane:
-            trials = schedule.over(evaluate)(lanes[0], own)
-            return schedule.solver(schedule.over(absorb))(lanes, own, trials)
-
-        live = carry.jobs < shard.jobs
-        enough = jnp.minimum(self._group, _count(live))
-
-        def going(lanes: Lane) -> Array:
-            return _count(live & ~descending(lanes[0])) < enough
-
-        return schedule.repeat(step, going, (carry.states, carry.links), budget)
-
-    def _review(self, states: State, links: Link | None, own: list[Array], problem: Problem) -> State:
-        """Review a group of the lanes that have paused. Gathering them spares the others the work."""
-
-        def review(state: State, link: Link | None, own: list[Array]) -> State:
-            return self.machine.review(state, self._posed(problem, own, link))
-
-        if self.schedule.lanes == 1:
-            return review(states, links, own)
-        chosen = lax.top_k(paused(states).astype(jnp.float32), self._group)[1]
-        group = jax.tree.map(lambda leaf: leaf.at[chosen].get(**_IN_BOUNDS), (states, links, own))
-        return jax.tree.map(lambda leaf, new: leaf.at[chosen].set(new, **_IN_BOUNDS), states, jax.vmap(review)(*group))
-
-    def _store(self, carry: Carry, shard: Shard) -> Carry:
-        over, links = self.schedule.over, carry.links
-        done, rows = ~running(carry.states) & (carry.jobs < shard.jobs), self._place(carry.jobs, links)
-        new = over(self.machine.outcome)(carry.states)
+    def _store(self, carry: Carry) -> Carry:
+        """Store the outcomes of the lanes that have finished."""
+        queue = self.queue
+        over = queue.schedule.over
+        lanes = carry.lanes
+        links = lanes.links
+        ended = lanes.busy & ~running(lanes.states)
+        done = ended
+        rows = self._place(lanes.jobs, links)
+        new = over(queue.machine.outcome)(lanes.states)
         if links is not None:
-            inner = self._place(shard.run(carry.jobs), links) // (self.grid.size // self.grid.shape[0])
-            last = (links.member == self.chain - 1) | (inner == shard.batch - 1)
+            inner = self._place(self.shard.run(lanes.jobs), links) // (queue.grid.size // queue.grid.shape[0])
+            last = (links.member == queue.chain - 1) | (inner == self.shard.batch - 1)
             new = over(Link.counted)(links, new)
-            links, done = self.schedule.solver(over(Link.after))(links, carry.states, done, last)
+            links, done = queue.schedule.solver(over(Link.after))(links, lanes.states, ended, last)
 
-        def put(all_: Array, one: Array) -> Array:
-            if self.schedule.lanes == 1:  # an unfinished solve writes its row again
-                return lax.dynamic_update_index_in_dim(all_, one, rows, 0, allow_negative_indices=False)
-            return all_.at[where(done, rows, self.capacity)].set(one, mode="drop")
+        def put(whole: Array, part: Array) -> Array:
+            if queue.schedule.lanes == 1:  # an unfinished solve writes its row again
+                return lax.dynamic_update_index_in_dim(whole, part, rows, 0, allow_negative_indices=False)
+            return whole.at[where(done, rows, queue.capacity)].set(part, mode="drop")
 
         finished = carry.finished + _count(done)
-        if self.report is not None:
-            self.report(carry.finished, finished, shard)
-        return carry._replace(links=links, finished=finished, outcomes=jax.tree.map(put, carry.outcomes, new))
+        if queue.report is not None:
+            queue.report(carry.finished, finished, self.shard)
+        lanes = lanes._replace(links=links, busy=lanes.busy & ~ended)
+        return carry._replace(lanes=lanes, finished=finished, outcomes=jax.tree.map(put, carry.outcomes, new))
 
 
 def _count(mask: Array) -> Array:
     return jnp.sum(mask, dtype=jnp.int32)
+
+
+def _first(mask: Array, count: int) -> Array:
+    """Return so many distinct places: those where a mask holds, and then others."""
+    rank = where(mask, jnp.cumsum(mask, dtype=jnp.int32), _count(mask) + jnp.cumsum(~mask, dtype=jnp.int32)) - 1
+    return jnp.zeros(count, jnp.int32).at[rank].set(jnp.arange(len(mask), dtype=jnp.int32), mode="drop")

@@ -144,6 +144,7 @@ def opened(state: StoredState, rounding: float) -> Stepwise:
         learns=~no,
         paused=no,
         satisfied=no,
+        on_a_tail=no,
         stuck=fields["stuck"] > 0,
         status=state.status,
         nit=state.nit,

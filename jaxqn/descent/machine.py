@@ -75,6 +75,7 @@ class QuasiNewton:
             paused=no,
             satisfied=no,
             stuck=no,
+            on_a_tail=no,
             status=count + int(Status.RUNNING),
             nit=count,
             nfev=count,

@@ -10,6 +10,7 @@ from jaxqn.step.interface import Problem
 from jaxqn.step.point import Point
 from jaxqn.step.search import Line, descends, first_scale, seeded_length
 from jaxqn.step.status import Status
+from jaxqn.step.tolerances import FEW_VARIABLES
 from jaxqn.verdict.judge import Standing
 
 _FIRST_STEP = 0.2  # the most, as a share of a variable's value: far from a minimum, a longer step may land on a plateau
@@ -35,7 +36,7 @@ def standing(state: Descent, problem: Problem, fruitless: Array) -> Standing:
         noise=progress.noise,
         grad_max=state.current.grad_max,
         slow=progress.slow,
-        retried=(state.terms.refusals > 0) | (state.nit >= problem.settings.maxiter),
+        last_chance=problem.near_limit(state),
         fruitless=fruitless > 0,
     )
 
@@ -70,9 +71,8 @@ def from_scales(descent: Pass, state: Descent, now: Array, scales: Array, measur
     g = descent.region.gradient(current)
 
     # Variables that move together add up, so each gets less than its own Newton step.
-    diagonal = scales * scales / len(g) ** 0.5
+    diagonal = scales * scales / min(len(g), FEW_VARIABLES)
     diagonal = where(current.x != 0, jnp.minimum(diagonal, _FIRST_STEP * jnp.abs(current.x / g)), diagonal)
-    diagonal = jnp.maximum(diagonal, descent.tolerances.eps**0.5 * scales * scales)
     seeded = method.seed(g)
     length = seeded_length(method, g)
     scale = jnp.square(jnp.sqrt(dot(g * diagonal, g)) / length)

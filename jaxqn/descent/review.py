@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxqn.descent import restart
 from jaxqn.descent.steps import Descent, Pass
-from jaxqn.linalg import finite, select, where
+from jaxqn.linalg import any_of, finite, select, total, where
 from jaxqn.step import history, stopping
 from jaxqn.step.interface import Objective, paused
 from jaxqn.verdict import judge, scales
@@ -67,7 +67,7 @@ class Review(NamedTuple):
         verdict = None
         if self.descent.problem.settings.gtol is None:
             budget = self.descent.problem.evaluations_left(state.nfev)
-            verdict = examiner.judge(curvature, standing, occasion.judged, occasion.vouched, budget)
+            verdict = examiner.judge(curvature, standing, occasion.judged, occasion.vouched, budget, state.on_a_tail)
             state = self._counted(state, verdict.evaluations)
             if state.notes.covariance is not None:
                 found = of_hessian(
@@ -100,8 +100,8 @@ class Review(NamedTuple):
 
         guess, unlike = scales.first_guess(current.x, g, self.descent.tolerances)
         guess = where(now & notes.beginning & (state.nit == 0) & jnp.logical_not(inherits), guess, notes.scales)
-        stuck = state.stuck & ~cold
-        hopeful = where(cold, jnp.all(g == 0), state.satisfied | stuck)
+        stuck = state.stuck & ~cold & problem.settings.search.guarded
+        hopeful = where(cold, ~any_of(g != 0), state.satisfied | stuck)
         if problem.settings.gtol is None:
             at_limit = (state.nit >= problem.settings.maxiter) & (state.progress.slow > 0)
             judged = sound & (hopeful | at_limit)
@@ -164,7 +164,8 @@ class Review(NamedTuple):
         else:
             given_up = (occasion.fruitless > 1) & ~verdict.found_lower | verdict.running_off
             given_up |= verdict.found_lower & (not guarded)
-            converged = verdict.minimum
+            given_up |= verdict.minimum & verdict.blurred
+            converged = verdict.minimum & ~verdict.blurred
         endings = restart.endings(self.descent, state, nudged, converged, given_up)
         return stopping.first_of(*endings, *stopping.limits(problem, state))
 
@@ -209,7 +210,7 @@ class Review(NamedTuple):
         if verdict is not None or problem.constraints is not None:
             new = restart.leap(new, leaps, target)
 
-        terms = jnp.minimum(jnp.sum(jnp.square(current.x / curvature.scales)), state.progress.decrease)
+        terms = jnp.minimum(total(jnp.square(current.x / curvature.scales)), state.progress.decrease)
         new = restart.after_refusal(new, refused, error=descent.tolerances.rounding * terms)
         return new._replace(
             paused=state.paused & ~occasion.now,

@@ -24,7 +24,9 @@ from jaxqn.step.tolerances import SMALL_GRADIENT, Tolerances
 _PATIENCE = 20  # steps with no progress that make a stall, and a third of all steps so far on top
 _PATIENCE_FEW = 2  # the same once the model's promise is lost in rounding, for few variables
 _PATIENCE_MANY = 8  # and for many, where the gradient falls less steadily
-_ROUND = 20  # slow steps between the first two measurements. Later ones are further apart
+_ROUND = 20  # slow steps for each measurement that they may ask for
+_TAIL_GAIN = 1e-9  # of all that f has fallen. At a minimum, so small a gain means a step of 3e-5 of x
+_TAIL_STEP = 1e-4  # and on an exponential tail the step stays above this share of x
 _STRICTER_BITS = 6  # each refused pause makes the next ask for 2⁶ times less
 _MOST_REFUSALS = 5  # that count for this
 
@@ -64,6 +66,7 @@ class Descent(NamedTuple):
     paused: Array
     satisfied: Array  # it paused since there seems to be nothing left to gain
     stuck: Array  # it paused since the model has failed
+    on_a_tail: Array  # its last gradient that was not 0 promised next to nothing, for a long step
     status: Array
     nit: Array
     nfev: Array
@@ -126,7 +129,12 @@ class Pass(NamedTuple):
         progress = self._progress(new, finding, where(stepped, fall, 0), stepped, error)
         new = new._replace(progress=select(searching | stepped, progress, state.progress))
 
-        satisfied = self._is_satisfied(new, moved, error)
+        promise = jnp.abs(new.line.slope) / 2
+        leverage = dot(jnp.abs(g), jnp.abs(current.x))  # about the change in f, if x changed by its own value
+        if self.problem.settings.gtol is None:
+            on_a_tail = (promise <= _TAIL_GAIN * new.progress.decrease) & (promise > _TAIL_STEP * leverage)
+            new = new._replace(on_a_tail=where(promise > 0, on_a_tail, state.on_a_tail))
+        satisfied = self._is_satisfied(new, promise, leverage, moved, error)
         stuck = failed | self._has_stalled(new)
         paused = satisfied | stuck | ~state.started | moved & final | self.problem.at_limit(new)
         flags = select(active, (paused, satisfied, stuck), (state.paused, state.satisfied, state.stuck))
@@ -178,7 +186,7 @@ class Pass(NamedTuple):
             return jnp.array(False)
         return ~descends(state.line.slope) | (state.progress.idle >= _PATIENCE + state.nit // 3)
 
-    def _is_satisfied(self, state: Descent, moved: Array, error: Array) -> Array:
+    def _is_satisfied(self, state: Descent, promise: Array, leverage: Array, moved: Array, error: Array) -> Array:
         """Tell whether the model promises nothing more that is worth having, or that can be had."""
         if self.problem.settings.gtol is not None:
             return jnp.array(False)
@@ -186,15 +194,17 @@ class Pass(NamedTuple):
         current = state.current
         progress = state.progress
         refusals = jnp.minimum(state.terms.refusals, _MOST_REFUSALS)
-        promise = jnp.abs(state.line.slope) / 2
-        leverage = dot(jnp.abs(self.region.gradient(current)), jnp.abs(current.x))  # f's change for x's relative one
 
         goal = tolerances.ftol * jnp.abs(current.f).astype(promise.dtype) + tolerances.xtol * leverage
         goal = jnp.minimum(goal, tolerances.ftol * progress.decrease)
         finished = promise * (1 << _STRICTER_BITS * refusals).astype(promise.dtype) <= goal
 
-        acceptable = promise <= tolerances.acceptable(progress.slow.astype(promise.dtype)) * progress.decrease
-        slow = acceptable & (progress.slow >= _ROUND * jnp.square(state.terms.refusals))
+        acceptable = (
+            promise
+            <= tolerances.acceptable(progress.slow.astype(promise.dtype), self.problem.near_limit(state))
+            * progress.decrease
+        )
+        slow = acceptable & (progress.slow >= _ROUND * state.terms.refusals)
 
         patience = (_PATIENCE_FEW if tolerances.few else _PATIENCE_MANY) * (1 + refusals)
         rounded_off = (promise <= error + tolerances.rounding * leverage) & (progress.idle >= patience)

@@ -34,6 +34,8 @@ _LEAST_CAUTION = 0.01  # see `Linear.of`
 _STEEPER = 0.9  # a scaled gradient must fall to this share of its best, to count as progress
 _SHORT = 1000  # rounding units: a relative step whose rejection may be rounding's doing
 _WILD = 100  # times its own value: a variable's step that shows its column to be no guide to its scale
+_SHRINKING = 0.9  # at a singular zero, each step takes a half or a third off x
+_CREEPING = 1e-3  # and leaves more than this share of f
 _MODEL_TOLERANCE = 1e-3  # the square of the standard errors that a model's own inner tolerance may leave a fit off by
 
 
@@ -80,6 +82,7 @@ class Careful(NamedTuple):
     best_slope: Array  # the least scaled gradient since f last fell
     idle: Array  # passes since either of those improved
     contradicted: Array  # the last trial was clearly higher, where the slopes at both ends said lower
+    vanishing: Array  # see `_is_vanishing`
     last_f: Array  # at the last review
     fruitless: Array  # rounds in a row since a review that did not lower f
 
@@ -120,6 +123,7 @@ class CarefulSteps(FitMachine):
             best_slope=zero,
             idle=count,
             contradicted=no,
+            vanishing=no,
             last_f=f + jnp.inf,
             fruitless=count,
         )
@@ -131,7 +135,7 @@ class CarefulSteps(FitMachine):
         """`settled` changes no value: it has XLA compute a stage's decisions once."""
         seen = settled(self._judge(state, problem, sample))
         new = settled(self._learn(state, sample, seen))
-        new = settled(self._note_progress(new, problem, seen))
+        new = settled(self._note_progress(new, problem, seen, self._is_vanishing(state, seen)))
         proposed = self._propose(new, problem, wary=seen.trying & ~jnp.isfinite(seen.point.grad_max))
         return new._replace(work=select(descending(state), proposed, new.work))
 
@@ -149,10 +153,9 @@ class CarefulSteps(FitMachine):
         s = point.x - current.x
         y = where(s != 0, finite(point.g - current.g), 0)
 
-        sizes = judge.lasting_sizes(point.x, origin, point.f, state.first_f, tolerances)
         caution = clip(work.trust.damping / FIRST_DAMPING, _LEAST_CAUTION, 1)
         free = None if problem.constraints is None else free_variables(region, point)
-        linear = Linear.of(sample._replace(point=point), free, sizes, caution, tolerances)
+        linear = Linear.of(sample._replace(point=point), free, caution, tolerances)
         fall = (current.f - point.f).astype(s.dtype)
         by_slopes = -dot(s, region.gradient(current) + y / 2)
         contradicted = (fall < -error) & (by_slopes > 0)
@@ -240,7 +243,16 @@ class CarefulSteps(FitMachine):
             & (seen.point.f > _LARGE_RESIDUAL * state.current.f),
         )
 
-    def _note_progress(self, state: Fit, problem: Problem, seen: Judged) -> Fit:
+    def _is_vanishing(self, state: Fit, seen: Judged) -> Array:
+        """Tell whether a fit is creeping to a singular zero at x = 0, which no rounding would ever end.
+
+        A signal that is merely far below the start differs: f plunges to it, and its shape does not shrink with it.
+        """
+        shrinking = (jnp.abs(seen.point.x) <= _SHRINKING * jnp.abs(state.current.x)) | (seen.linear.lengths == 0)
+        creeping = seen.point.f > _CREEPING * state.current.f
+        return jnp.all(shrinking) & creeping & (seen.point.f <= self.tolerances.eps**2 * state.first_f)
+
+    def _note_progress(self, state: Fit, problem: Problem, seen: Judged, vanishing: Array) -> Fit:
         """Count a pass as idle if it gains nothing, and pause if there is a reason to."""
         work = state.work
         current = state.current
@@ -258,6 +270,7 @@ class CarefulSteps(FitMachine):
             best_f=where(fell, current.f, work.best_f),
             best_slope=where(improved, slope, work.best_slope),
             idle=idle,
+            vanishing=where(seen.accepted, vanishing, work.vanishing),
             contradicted=where(seen.trying, seen.contradicted | work.contradicted & ~seen.accepted, work.contradicted),
         )
 
@@ -265,7 +278,7 @@ class CarefulSteps(FitMachine):
         if (
             problem.settings.gtol is None
         ):  # `exhausted` charges one variable's rounding to all, so it is asked only once
-            done = work.linear.exhausted & (work.last_f == jnp.inf)
+            done = work.linear.exhausted & (work.last_f == jnp.inf) | work.vanishing
         else:
             done = current.grad_max <= problem.settings.gtol
         pauses = moved & done | (idle >= _PATIENCE) | ~jnp.isfinite(current.grad_max) | problem.at_limit(state)
@@ -310,7 +323,7 @@ class CarefulSteps(FitMachine):
         target = nudged
         leaps = jnp.array(False)
         if problem.settings.gtol is None:
-            hopeful = work.started & (work.linear.exhausted | (work.idle >= _PATIENCE))
+            hopeful = work.started & (work.linear.exhausted | work.vanishing | (work.idle >= _PATIENCE))
             verdict = self._examine(state, problem, now & hopeful & ~broken, fruitless > 0)
             state = state._replace(nfev=state.nfev + verdict.evaluations)
             converged = verdict.minimum
@@ -339,11 +352,10 @@ class CarefulSteps(FitMachine):
         found = None
         if self.errors:
             sample = self.objective.sample(current.x, problem)
-            found = covariance.of_jacobian(sample, region, self.tolerances.eps, self.errors == "absolute")
-        kept = select(
-            now, self.kept(self._inverse(work.linear), found), {"model": state.model, "covariance": state.covariance}
-        )
-        return state._replace(**kept)
+            found = covariance.of_jacobian(
+                sample, self.region(self.for_errors(problem)), self.tolerances.eps, self.errors == "absolute"
+            )
+        return self.keeping(state, now, self._inverse(work.linear), found)
 
     def _examine(self, state: Fit, problem: Problem, wanted: Array, fruitless: Array) -> Verdict:
         """Measure the true Hessian, and judge the point. The verdict counts the products among its evaluations."""
@@ -352,10 +364,10 @@ class CarefulSteps(FitMachine):
         scales = where(linear.lengths > tiny(linear.c), 1 / linear.lengths, 1)
         examiner = Examiner.at(self.objective, problem, self.region(problem), current, scales)
         standing = state.standing(energy=jnp.zeros_like(linear.error))._replace(fruitless=fruitless)
+        granted = where(state.work.vanishing, 2 * standing.height, 0)
         if not self.objective.plain:  # an inner solver's tolerance makes f rough
-            standing = standing._replace(
-                noise=where(fruitless, _MODEL_TOLERANCE * standing.height / self.objective.count, 0)
-            )
+            granted += where(fruitless, _MODEL_TOLERANCE * standing.height / self.objective.count, 0)
+        standing = standing._replace(granted=granted)
         budget = problem.evaluations_left(state.nfev)
         if len(scales) <= FEW_VARIABLES:
             curvature, products = examiner.measure_matrix(wanted, budget)

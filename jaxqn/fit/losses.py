@@ -71,8 +71,10 @@ def _poisson(output: Array, Jt: Array) -> Weighed:
     ratio = where(counts > 0, mean, 1) / where(counts > 0, counts, 1)
     deviance = where(counts > 0, counts * where(near, small * small * series, u - jnp.log(ratio)), mean)
     f = jnp.sum(where(mean >= 0, deviance, jnp.inf))
-    weight = where(mean > tiny(Jt), lax.rsqrt(where(mean > tiny(Jt), mean, 1)), 0)
-    return Weighed(f, (mean - counts) * weight, Jt[:, : len(mean)] * weight.astype(Jt.dtype)[None])
+    positive = mean > tiny(Jt)
+    weight = lax.rsqrt(where(positive, mean, 1))
+    r = where(positive, (mean - counts) * weight, 1)  # where none are expected or seen, f's slope is the mean's
+    return Weighed(f, r, Jt[:, : len(mean)] * weight.astype(Jt.dtype)[None])
 
 
 def weighed(loss: str, output: Array, Jt: Array, f_scale: Array | None) -> Weighed:

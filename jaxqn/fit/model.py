@@ -45,7 +45,7 @@ class Linear(NamedTuple):
     exhausted: Array  # no part of the residuals that x can change is left, to the accuracy that is asked
 
     @classmethod
-    def of(cls, sample: Sample, free: Array | None, sizes: Array, caution: Array, tolerances: Tolerances) -> "Linear":
+    def of(cls, sample: Sample, free: Array | None, caution: Array, tolerances: Tolerances) -> "Linear":
         """Factor the Jacobian of the `free` variables.
 
         A robust loss has little or no curvature at an outlier, and keeps at least the share `caution` of its weight.
@@ -64,7 +64,7 @@ class Linear(NamedTuple):
 
         # Each variable sees the residuals, and their rounding, along its own column. What a combination of
         # variables could gain is held to the most that any of them sees.
-        rounding = eps * (dot(sizes, magnitudes) + jnp.abs(r))
+        rounding = eps * (dot(jnp.abs(sample.point.x), magnitudes) + jnp.abs(r))
         noise, seen = (dot(magnitudes, v) * reciprocal(lengths) for v in (rounding, jnp.abs(r)))
         within_reach = (sample.point.grad_max > SMALL_GRADIENT) & (
             jnp.max(lengths * noise) < _WITHIN_REACH * SMALL_GRADIENT
@@ -128,10 +128,11 @@ def is_reckless(
     # A variable that leaps to where it no longer matters cannot find its way back. In a box, another's bound may do that.
     leaps = (jnp.abs(s) > jnp.abs(current.x) / 2) & (after < eps * before)
     lost = isinstance(region, Free) and jnp.any(leaps) & (trial.f > eps * current.f)
-    # A step to the other sign may have jumped a pole, if neither the model nor the slopes account for it.
+    # A step to the other sign that changes the variable's own column may have jumped a pole. Both the model and the
+    # slopes must account for it.
+    flips = (jnp.sign(current.x) * jnp.sign(trial.x) < 0) & (jnp.abs(after - before) > (1 - _WELL_PREDICTED) * before)
     by_slopes = -dot(s, finite(current.g + trial.g)) / 2
-    flips = jnp.any(jnp.sign(current.x) * jnp.sign(trial.x) < 0)
-    return flips & (fall < _WELL_PREDICTED * gain) & (jnp.abs(fall - by_slopes) > fall / 2) | lost
+    return jnp.any(flips) & ((fall < _WELL_PREDICTED * gain) | (jnp.abs(fall - by_slopes) > fall / 2)) | lost
 
 
 def per(v: Array, scale: Array) -> Array:

@@ -12,12 +12,13 @@ from jax import Array
 from jaxqn.fit import covariance
 from jaxqn.fit.model import FIRST_DAMPING, Sample, is_reckless, relieved
 from jaxqn.fit.state import Fit, FitMachine, free_variables
-from jaxqn.linalg import block, dot, eye, overlaps, select, tiny, where
+from jaxqn.linalg import dot, eye, overlaps, padded, select, tiny, where
 from jaxqn.linalg.small import solve_definite
 from jaxqn.step import history, stopping
 from jaxqn.step.interface import UNFINISHED, Problem, descending, paused
 from jaxqn.step.status import Status
 from jaxqn.verdict import judge
+from jaxqn.verdict.covariance import off_the_edges
 from jaxqn.verdict.judge import Standing
 
 _MOST_PASSES = 24  # an ordinary fit takes under ten
@@ -111,65 +112,60 @@ class PlainSteps(FitMachine):
         """Measure by JᵀJ, whose pivots tell whether it can be trusted, and judge as `minimize` does."""
         region = self.region(problem)
         current = state.current
-        work = state.work
+        now = paused(state)
         g = region.gradient(current)
-        free = free_variables(region, current)
         system = self._system(state, problem, damping=0.0)
-        keeps_inverse = self.errors or self.keep_model
-        solved, least = solve_definite(system, jnp.concatenate([g[None], eye(g)]) if keeps_inverse else g[None])
+        inverse, least = solve_definite(system, eye(g))
         in_range = jnp.min(jnp.diagonal(system)) > tiny(g) / self.tolerances.eps**2
-        trusted = (least > _WELL_CONDITIONED * self.tolerances.eps) & in_range & jnp.isfinite(current.grad_max)
-
         if problem.settings.gtol is None:
-            standing = self._standing(state)
-            converged = dot(g, solved[0]) / 2 <= judge.negligible_gain(standing, self.tolerances)
-            # JᵀJ cannot show a saddle, and a variable whose gradient was never more than rounding may be on one.
-            # Nor can it show a wrong Jacobian.
-            converged &= jnp.all(work.stirred | ~free) | (
-                standing.height <= judge.negligible_gain(standing, self.tolerances)
-            )
-            converged &= self._is_borne_out(state, problem, standing)
+            converged = self._is_minimum(state, problem, gain=dot(g, inverse, g) / 2)
         else:
             converged = current.grad_max <= problem.settings.gtol
-        broken = ~jnp.isfinite(current.f) & (problem.constraints is None)
-        status = stopping.first_of(
-            (region.invalid, Status.INVALID_BOUNDS),
-            (broken | jnp.isnan(current.f) & ~self._is_on_an_edge(state, problem), Status.NON_FINITE_START),
-            (converged & trusted, Status.CONVERGED),
-            *[
-                (reached & trusted & ~converged, reason)
-                for reached, reason in stopping.limits(problem, state)
-                if reached is not False
-            ],
-        )
-        status = where(status == int(Status.RUNNING), UNFINISHED, status)
-        now = paused(state)
-        new = state._replace(status=where(now, status, state.status))
-        if not keeps_inverse:
-            return new
+
         found = None
         if self.errors:
-            found = covariance.of_gram(solved[1:], current, region, work.observations)
-        return new._replace(
-            **select(now, self.kept(solved[1:], found), {"model": state.model, "covariance": state.covariance})
+            errors_region = self.region(self.for_errors(problem))
+            spread = inverse
+            if problem.constraints is not None:
+                spread, pivot = solve_definite(padded(state.work.gram, off_the_edges(errors_region, current.x)), eye(g))
+                least = jnp.minimum(least, pivot)
+            found = covariance.of_gram(spread, current, errors_region, state.work.observations)
+
+        trusted = (least > _WELL_CONDITIONED * self.tolerances.eps) & in_range & jnp.isfinite(current.grad_max)
+        status = stopping.first_of(
+            (region.invalid, Status.INVALID_BOUNDS),
+            (~jnp.isfinite(current.f) & ~self._is_on_an_edge(state, problem), Status.NON_FINITE_START),
+            (converged, Status.CONVERGED),
+            *stopping.limits(problem, state),
         )
+        settled = (status != int(Status.RUNNING)) & (
+            trusted | (status == int(Status.NON_FINITE_START)) | region.invalid
+        )
+        state = state._replace(status=where(now, where(settled, status, UNFINISHED), state.status))
+        return self.keeping(state, now, inverse, found)
+
+    def _is_minimum(self, state: Fit, problem: Problem, gain: Array) -> Array:
+        standing = self._standing(state)
+        negligible = judge.negligible_gain(standing, self.tolerances)
+        # JᵀJ cannot show a saddle, and a variable whose gradient was never more than rounding may be on one.
+        stirred = jnp.all(state.work.stirred | ~free_variables(self.region(problem), state.current))
+        # A Jacobian that JAX does not vouch for must have predicted the falls in f.
+        borne_out = self.objective.exact or (state.work.damping < FIRST_DAMPING) & (state.nit > 1)
+        return (gain <= negligible) & (stirred & borne_out | (standing.height <= negligible))
 
     def _is_on_an_edge(self, state: Fit, problem: Problem) -> Array:
         x = state.current.x
         return jnp.any(self.region(problem).nudged(self.objective.space, x) != x)
 
-    def _is_borne_out(self, state: Fit, problem: Problem, standing: Standing) -> Array | bool:
-        """Tell whether the Jacobian is right by construction, or else has predicted each fall in f to the end."""
-        return self.objective.exact or (state.work.damping <= FIRST_DAMPING) & (state.nit > 1)
-
     def _system(self, state: Fit, problem: Problem, damping: Array | float) -> Array:
         """Return JᵀJ + damping·diag(JᵀJ), with the identity for the variables that a bound holds."""
         gram = state.work.gram
         system = gram * (1 + damping * eye(gram))
-        if problem.constraints is None:
-            return system
-        free = free_variables(self.region(problem), state.current)
-        return block(system, free) + eye(gram) * (~free).astype(gram.dtype)[None]
+        return (
+            system
+            if problem.constraints is None
+            else padded(system, free_variables(self.region(problem), state.current))
+        )
 
     def _standing(self, state: Fit) -> Standing:
         return state.standing(energy=jnp.sum(jnp.square(_lengths(state.work.gram) * state.current.x)))

@@ -55,7 +55,7 @@ class Fit(NamedTuple):
             noise=jnp.zeros_like(energy),
             grad_max=self.current.grad_max,
             slow=jnp.zeros_like(self.nit),
-            retried=no,
+            last_chance=no,
             fruitless=no,
         )
 
@@ -74,6 +74,7 @@ class FitMachine:
     objective: SumOfSquares
     history: History | None
     errors: bool | str
+    errors_on_bounds: bool
     keep_model: bool = False
 
     @property
@@ -83,13 +84,18 @@ class FitMachine:
     def region(self, problem: Problem) -> Region:
         return region_of(self.objective.space, problem.constraints)
 
+    def for_errors(self, problem: Problem) -> Problem:
+        """Return the problem as its error bars see it."""
+        return problem._replace(constraints=None) if self.errors_on_bounds else problem
+
     def first_work(self, x: Array) -> Any:
         """Return what the steps carry, before they have evaluated x."""
         raise NotImplementedError
 
-    def kept(self, inverse: Array, covariance: Covariance | None) -> dict[str, Any]:
-        """Return the fields of a state that hold what is wanted of the last Jacobian."""
-        return {"model": inverse if self.keep_model else None, "covariance": covariance}
+    def keeping(self, state: Fit, now: Array, inverse: Array, covariance: Covariance | None) -> Fit:
+        """Keep `now` what is wanted of the last Jacobian."""
+        model = where(now, inverse, state.model) if state.model is not None else None
+        return state._replace(model=model, covariance=select(now, covariance, state.covariance))
 
     def blank(self, problem: Problem) -> Fit:
         x = self.region(problem).clip(problem.start(self.objective.space))
@@ -99,7 +105,8 @@ class FitMachine:
             current=current,
             first_f=current.f,
             work=self.first_work(x),
-            **self.kept(eye(x), Covariance.unknown(x) if self.errors else None),
+            model=eye(x) if self.keep_model else None,
+            covariance=Covariance.unknown(x) if self.errors else None,
             paused=jnp.array(False),
             status=count + int(Status.RUNNING),
             nit=count,

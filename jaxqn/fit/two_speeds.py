@@ -33,11 +33,11 @@ class TwoSpeeds(FitMachine):
     """The machine behind `least_squares`. `interface.Machine` describes its methods."""
 
     def quicker(self) -> PlainSteps:
-        return PlainSteps(self.objective, self.history, self.errors, self.keep_model)
+        return PlainSteps(self.objective, self.history, self.errors, self.errors_on_bounds, self.keep_model)
 
     @property
     def _careful(self) -> CarefulSteps:
-        return CarefulSteps(self.objective, self.history, self.errors, self.keep_model)
+        return CarefulSteps(self.objective, self.history, self.errors, self.errors_on_bounds, self.keep_model)
 
     def first_work(self, x: Array) -> Both:
         return Both(self.quicker().first_work(x), self._careful.first_work(x), jnp.array(False))

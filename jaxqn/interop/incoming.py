@@ -17,6 +17,18 @@ from jaxqn.step.space import Space
 _MISFIT = 0.01  # the share of what was added that a decay may leave unexplained
 
 
+def _decay_rates(space: Space, x: Array, added: Array) -> Array:
+    """Fit a rate of decay to each leaf. Single numbers share one, since a rate of its own would explain anything."""
+
+    def rate(x: Array, added: Array) -> Array:
+        return jnp.maximum(finite(dot(added, x) / dot(x, x)), 0)
+
+    leaves = list(zip(lax.split(x, space.sizes), lax.split(added, space.sizes), strict=True))
+    singles = [leaf for leaf in leaves if len(leaf[0]) == 1]
+    shared = rate(*map(jnp.concatenate, zip(*singles, strict=True))) if singles else 0
+    return jnp.concatenate([jnp.full_like(leaf[0], shared if len(leaf[0]) == 1 else rate(*leaf)) for leaf in leaves])
+
+
 class AddedTerm(NamedTuple):
     """A quadratic that is 0 at `origin`. It is 0 everywhere if nothing was added."""
 
@@ -29,10 +41,7 @@ class AddedTerm(NamedTuple):
         """Compare the incoming updates with the loss's own gradient, where they are not frozen at 0."""
         live = updates != 0
         added = where(live, updates - point.g, 0)
-        pieces = []
-        for x, d in zip(lax.split(where(live, point.x, 0), space.sizes), lax.split(added, space.sizes), strict=True):
-            pieces.append(jnp.full_like(x, jnp.maximum(finite(dot(d, x) / dot(x, x)), 0)))
-        decay = where(live, jnp.concatenate(pieces), 0)
+        decay = where(added != 0, _decay_rates(space, where(added != 0, point.x, 0), added), 0)
         same_signs = jnp.all(~live | (jnp.sign(updates) == jnp.sign(point.g)))
         adds = ~same_signs | (norm(added - decay * point.x) <= _MISFIT * norm(added))
         return cls(point.x, where(adds, finite(added), 0), where(adds, decay, 0))

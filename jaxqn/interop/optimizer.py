@@ -33,6 +33,7 @@ from jaxqn.step.region import Region, region_of
 from jaxqn.step.search import Line, secant_pair
 from jaxqn.step.tolerances import ROUNDING_UNITS
 
+_UNDONE = 0.95  # of the fall that an update promised
 _CALL = "opt.update(grads, state, params, value=value, grad=grads, value_fn=loss)"
 
 
@@ -47,7 +48,9 @@ class OptimizerState(NamedTuple):
     model: Model
     # The names of the rest are fixed, since checkpoints go by them.
     recent_fall: Array  # the fingerprint of the new parameters: see `tracking.py`
-    first_value: Array  # the size of the terms that the loss sums: its first value, or more if it has been noisy
+    # The size of the terms that the loss sums: its first value, or more if it has been noisy. While later links move
+    # the parameters, it is the fall that the last update promised.
+    first_value: Array
     widened: Array  # a search has failed or met noise, so those terms are what sets the rounding of the loss
 
 
@@ -261,12 +264,18 @@ def optimizer(
         )
         added = None if unchanged else AddedTerm.inferred(layout, told or own, aimed)
         searcher = Searcher(search, layout, within, evaluate, added, params=x)
+        if search.guarded:  # a search finds its own length, and a reweighted gradient would only mislead the model
+            aimed = searcher.seen(own).g
         if told is not None:
             aimed = where(evaluations > 0, searcher.seen(own).g, aimed)
             frozen &= ~(outside & (told.g == 0))
         blocked = elsewhere & tracking.unmoved(flatten(layout, state.grad, gradient=True), x) & ~frozen
         guarded = search.guarded or learning_rate is not None
         handed_in = search.guarded and told is not None and evaluations == 0
+        # A projection can undo the model's step for good. It does that to a step down the gradient only at a minimum.
+        lost = (own.f - state.value.astype(own.f.dtype)).astype(layout.dtype)
+        undone = search.guarded and elsewhere & (lost > _UNDONE * state.first_value)
+        state = state._replace(learning_rate=where(undone, 0, state.learning_rate))
         move, end, state = _step(chosen, searcher, state, own, aimed, frozen | blocked, guarded, handed_in)
 
         free = where(blocked, 0, aimed)
@@ -276,6 +285,7 @@ def optimizer(
             value=end.f.astype(state.value.dtype),
             grad=unflatten(layout, where(elsewhere, tracking.tagged(end.g, x), end.g), gradient=True),
             num_linesearch_steps=state.num_linesearch_steps + evaluations,
+            first_value=where(elsewhere, jnp.abs(own.f - end.f).astype(layout.dtype), state.first_value),
             recent_fall=where(jnp.any(blocked), -1, expected),
         )
 

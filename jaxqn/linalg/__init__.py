@@ -2,10 +2,12 @@
 
 from jaxqn.linalg.masks import block, border, clip, finite, first, largest_passing, padded, push, rows, select, where
 from jaxqn.linalg.products import (
+    any_of,
     ceil_div,
     dot,
     eps,
     eye,
+    greatest,
     norm,
     outer,
     overlaps,
@@ -14,6 +16,7 @@ from jaxqn.linalg.products import (
     sym,
     symmetric_update,
     tiny,
+    total,
 )
 from jaxqn.linalg.small import (
     eigen,
@@ -29,6 +32,7 @@ from jaxqn.linalg.small import (
 )
 
 __all__ = [
+    "any_of",
     "block",
     "border",
     "ceil_div",
@@ -39,6 +43,7 @@ __all__ = [
     "eye",
     "finite",
     "first",
+    "greatest",
     "is_definite",
     "largest_passing",
     "leading_inverses",
@@ -60,6 +65,7 @@ __all__ = [
     "symmetric_update",
     "tail_sums",
     "tiny",
+    "total",
     "triangle",
     "where",
 ]

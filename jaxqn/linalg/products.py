@@ -3,6 +3,7 @@
 import contextvars
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,9 +16,13 @@ IN_KERNEL = contextvars.ContextVar("in_kernel", default=False)  # set by `contro
 ON_CPU = contextvars.ContextVar[bool | None]("on_cpu", default=None)  # set by `control.targeting`
 _TINY_PRODUCT, _SMALL_PRODUCT = 2**10, 2**20  # multiply-adds
 _ROWS_AT_ONCE = 8
+_TREE_FROM = 32  # entries
+_IN_ORDER_UP_TO = 512  # entries, over which the rounding of a sum in order stays near that of a tree
 
 
 def _product(a: Array, b: Array) -> Array:
+    if a.ndim == b.ndim == 1 and _in_order(a):
+        return total(a * b)
     work = a.size * b.shape[1] if a.ndim == b.ndim == 2 else math.inf
     # A kernel can call no library for matrix by matrix, and on an accelerator a tiny one does best to fuse.
     if work <= _TINY_PRODUCT and (IN_KERNEL.get() or ON_CPU.get() is False):
@@ -25,6 +30,37 @@ def _product(a: Array, b: Array) -> Array:
     if work <= _SMALL_PRODUCT and IN_KERNEL.get():
         return _by_outer_products(a.T, b)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def _in_order(v: Array) -> bool:
+    """Tell whether to reduce a vector by one plain loop.
+
+    XLA makes a tree of any reduction of more than 32 entries, which is slow to compile and fuses with nothing.
+    """
+    return IN_KERNEL.get() and _TREE_FROM < len(v) <= _IN_ORDER_UP_TO
+
+
+def _reduced(v: Array, first: float, combine: Callable[[Array, Array], Array]) -> Array:
+    """Reduce the two halves side by side: XLA leaves a reduction of several vectors as it is."""
+    half = len(v) // 2
+    start = np.asarray(first, v.dtype)
+    halves = lax.reduce((v[:half], v[half : 2 * half]), (start, start), lambda a, b: tuple(map(combine, a, b)), (0,))
+    return functools.reduce(combine, (*halves, *v[2 * half :]))
+
+
+def total(v: Array) -> Array:
+    """Return the sum of a vector."""
+    return _reduced(v, 0, lax.add) if _in_order(v) else jnp.sum(v)
+
+
+def greatest(v: Array) -> Array:
+    """Return the largest entry of a vector."""
+    return _reduced(v, -np.inf, lax.max) if _in_order(v) else jnp.max(v)
+
+
+def any_of(mask: Array) -> Array:
+    """Tell whether any entry of a mask holds."""
+    return _reduced(mask, False, lax.bitwise_or) if _in_order(mask) else jnp.any(mask)
 
 
 def _by_outer_products(A: Array, B: Array) -> Array:
@@ -97,8 +133,8 @@ def tiny(like: Array) -> float:
 
 def norm(v: Array, largest: Array | None = None) -> Array:
     """Return ‖v‖₂ even where its square overflows. Pass max|v| as `largest` if it is known."""
-    largest = jnp.maximum(jnp.max(jnp.abs(v)) if largest is None else largest, tiny(v))
-    return largest * jnp.sqrt(jnp.sum(jnp.square(v / largest)))
+    largest = jnp.maximum(greatest(jnp.abs(v)) if largest is None else largest, tiny(v))
+    return largest * jnp.sqrt(total(jnp.square(v / largest)))
 
 
 def sums(like: Array, *vectors: Array) -> list[Array]:

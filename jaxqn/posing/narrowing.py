@@ -22,7 +22,7 @@ def _check_integers(name: str, array: np.ndarray, narrow: np.dtype) -> None:
             )
 
 
-def _loses_variation(array: np.ndarray, narrow: np.dtype) -> bool:
+def loses_variation(array: np.ndarray, narrow: np.dtype) -> bool:
     """Tell whether rounding blurs how the values vary along any axis."""
     sample = array[tuple(slice(None, None, 1 + length // _SAMPLE) for length in array.shape[:2])]
     sample = sample[(..., *[slice(2)] * (array.ndim - 2))]
@@ -47,7 +47,7 @@ def check_narrowing(name: str, leaf: Any) -> None:
         return
     if narrow.kind != "f":
         _check_integers(name, np.asarray(leaf), narrow)
-    elif _loses_variation(np.asarray(leaf), narrow):
+    elif loses_variation(np.asarray(leaf), narrow):
         warnings.warn(
             f"{name} is {leaf.dtype}, and JAX will round it to {narrow}, which loses much of how it varies. "
             f"Subtract an offset from it or rescale it first, {_CURE}",

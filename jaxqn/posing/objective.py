@@ -33,14 +33,15 @@ class Objective:
 
     The program maps the flat point and the arguments to the value, the gradient if that is `"given"`, and the aux.
     As the user wrote it, it is the *source*, which has their custom derivatives. What a solver runs is derived from
-    that: its gradient is given, and a second program gives products with its Hessian.
+    that: its gradient is given, and a second program, `products`, maps a vector v, the point, any `f_scale` and the
+    arguments to the gradient and the Hessian's product with v.
     """
 
     program: Program
     space: Space
     aux: PyTreeDef
     gradient: str  # "given", or the mode to derive it in
-    products: Program | None = None  # from a vector, the point, `f_scale` and the arguments to the gradient and H·v
+    products: Program | None = dataclasses.field(default=None, repr=False)
     exact: bool = False
     analytic: bool = False
     skipped: int = 0  # leading entries of the data that are not this program's

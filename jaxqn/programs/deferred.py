@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, get_opaque_trace_state
 from jax.interpreters import mlir
 
 from jaxqn._settings import jax_setting
@@ -66,6 +66,13 @@ def _(*operands: Any, **params: Any) -> Any:
 def under_jit() -> bool:
     """Tell whether what runs now is being staged into a program."""
     return isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
+
+
+def under_transformation() -> bool:
+    """Tell whether what runs now is inside `jit`, `vmap`, a derivative or any other transformation."""
+    now = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return now != get_opaque_trace_state()
 
 
 def can_defer(argument: Any) -> bool:

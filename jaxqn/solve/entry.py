@@ -39,7 +39,7 @@ def _result(posed: Posed, plan: Plan, errors: bool | str) -> Result:
     result = make_result(layout, problem.settings.method, outcome, shared)
     if not errors:
         return result
-    cov, stderr = error_bars(machine.objective, source, errors == "absolute", grid, problem, outcome)  # type: ignore[arg-type]
+    cov, stderr = error_bars(machine, source, grid, problem, outcome)
     return dataclasses.replace(result, cov=cov, stderr=layout.skeleton.fill(stderr))
 
 

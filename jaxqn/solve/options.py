@@ -99,6 +99,7 @@ class FitOptions(CommonOptions):
     loss: str
     f_scale: Real
     errors: bool | str
+    errors_on_bounds: bool = False  # a variable on a bound has an error bar too, as it has in SciPy
 
     def checked(self) -> Self:
         errors = self.errors

@@ -202,7 +202,7 @@ def pose_fit(
             f_scale=narrowed(options.f_scale, layout.dtype) if robust else None,  # type: ignore[arg-type]
         )
         kind = CarefulSteps if robust or layout.size > FEW_VARIABLES else TwoSpeeds
-        machine = kind(traced.objective, _history(options, traced.objective), options.errors)  # type: ignore[arg-type]
+        machine = kind(traced.objective, _history(options, traced.objective), options.errors, options.errors_on_bounds)  # type: ignore[arg-type]
         return inputs.posed(machine, traced.source, problem, _shared(problem)._replace(data=traced.batched))
 
     return in_any_form(attempt, args)

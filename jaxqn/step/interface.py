@@ -60,6 +60,10 @@ class Problem(NamedTuple):
         out_of_steps = state.nit >= self.settings.maxiter
         return out_of_steps if self.settings.maxfev is None else out_of_steps | (self.evaluations_left(state.nfev) <= 0)
 
+    def near_limit(self, state: "State") -> Array:
+        """Tell whether three quarters of the steps have been taken."""
+        return state.nit >= self.settings.maxiter - self.settings.maxiter // 4
+
     def start(self, space: Space) -> Array:
         """Return the flat point to start from."""
         x = space.flatten(self.x0)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._settings import PyTree
+from jaxqn.linalg import greatest
 from jaxqn.step.space import Space
 
 
@@ -23,7 +24,7 @@ class Point(NamedTuple):
         """Make a point. The value keeps its precision if it has more than x."""
         if f.dtype != jnp.float64:
             f = f.astype(x.dtype)
-        return cls(x=x, f=f, g=g, grad_max=jnp.max(space.magnitudes(g)), aux=aux)
+        return cls(x=x, f=f, g=g, grad_max=greatest(space.magnitudes(g)), aux=aux)
 
 
 class Secant(NamedTuple):

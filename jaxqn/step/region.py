@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.linalg import dot, eps, finite, where
+from jaxqn.linalg import any_of, dot, eps, finite, greatest, total, where
 from jaxqn.methods.base import Method, Model, Pair
 from jaxqn.step.point import Point, Secant
 from jaxqn.step.space import Space
@@ -78,7 +78,7 @@ class Free:
         if space.size < _LONG_VECTOR or space.eps > eps(current.x):
             secant = self.secant(current, trial)
         else:  # memory traffic is the cost, so take the step as it was meant. 0·x keeps a sign of an infinite x
-            sy = ray.step * (slope - ray.slope) + jnp.sum(0 * trial.x)
+            sy = ray.step * (slope - ray.slope) + total(0 * trial.x)
             secant = Secant(ray.step * ray.direction, trial.g - current.g, sy)
         return Reached(_checked(trial, secant), secant, slope, ray.step * (slope + ray.slope) / 2)
 
@@ -212,7 +212,7 @@ class Box(NamedTuple):
         residual = where(excused, 0, jnp.abs(jnp.clip(move, x - self.upper, x - self.lower)))
         sound = (jnp.isfinite(g) | excused) & jnp.isfinite(x)
         f = trial.f + jnp.asarray(self.penalty(x), trial.f.dtype)
-        grad_max = jnp.max(where(sound, residual, jnp.inf))
+        grad_max = greatest(where(sound, residual, jnp.inf))
         return trial._replace(f=f, grad_max=where(jnp.isfinite(f), grad_max, jnp.inf))
 
     def secant(self, current: Point, trial: Point) -> Secant:
@@ -230,7 +230,7 @@ class Box(NamedTuple):
         stopped = (ray.direction < 0) & (ahead <= cell.lower) | (ray.direction > 0) & (ahead >= cell.upper)
         trial = self.measured(current, trial, near)
         slope = dot(g + secant.y, where(stopped, 0, ray.direction))
-        slope = where(jnp.any(stopped) & (trial.f < current.f), jnp.minimum(slope, 0), slope)
+        slope = where(any_of(stopped) & (trial.f < current.f), jnp.minimum(slope, 0), slope)
         return Reached(trial, secant, slope, dot(secant.s, g + secant.y / 2))
 
     def hessian_step(self, g: Array, step: Array, secant: Secant) -> Array:

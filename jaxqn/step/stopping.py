@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.linalg import where
+from jaxqn.linalg import any_of, greatest, where
 from jaxqn.step.interface import Problem, State
 from jaxqn.step.point import Point
 from jaxqn.step.region import Region
@@ -17,7 +17,7 @@ def bad_start(problem: Problem, region: Region, state: State, nudged: Array, fir
     broken = ~jnp.isfinite(state.current.grad_max)
     again: Array | bool = False
     if problem.constraints is not None:
-        again = broken & first_try & jnp.any(nudged != state.current.x) & (problem.evaluations_left(state.nfev) > 0)
+        again = broken & first_try & any_of(nudged != state.current.x) & (problem.evaluations_left(state.nfev) > 0)
     return [(region.invalid, Status.INVALID_BOUNDS), (again, Status.RUNNING), (broken, Status.NON_FINITE_START)]
 
 
@@ -34,7 +34,7 @@ def meets_gtol(region: Region, point: Point, problem: Problem, state: State, tri
     gtol = problem.settings.gtol
     if problem.constraints is None:
         return point.grad_max <= gtol
-    arrived = jnp.max(jnp.abs(region.gradient(point))) <= gtol
+    arrived = greatest(jnp.abs(region.gradient(point))) <= gtol
     return (point.grad_max <= gtol) & (arrived | tried | problem.at_limit(state))
 
 

@@ -6,16 +6,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxqn.linalg import where
 from jaxqn.step.space import Space
 
 FEW_VARIABLES = 32  # up to here a Hessian costs about as much as a descent, and more digits only a step or two
 SMALL_GRADIENT = 1e-5  # SciPy's default gtol. A default success meets it too, if the dtype can
 ROUNDING_UNITS = 16  # how many of them a computed value may be off by
 
-_ACCEPTABLE = 1e-6  # the most that a slow solve may leave, as a share of all that f has fallen
-_STEEPNESS = 16  # the power by which that share grows, so that it is next to nothing at first
-_WAIT_FEW = 250  # steps that it takes to grow: long enough for a dense model to get through a narrow valley
-_WAIT_MANY = 60  # with many variables convergence is linear at best, and waiting gains less
+# What a slow solve may leave, as a share of all that f has fallen, grows with the steps since its gradient became small.
+_ACCEPTABLE = 1e-6  # the most, with many variables, where convergence is linear at best and waiting gains little
+_ACCEPTABLE_FEW = 1e-22  # with few, a dense model may yet get through a valley, so this ends only a flat minimum at 0
+_ACCEPTABLE_AT_LAST = 1e-4  # when the steps are running out
+_WAIT = 25  # steps until it has grown to that
+_STEEPNESS = 16  # the power by which it grows, so that it is next to nothing at first
 
 
 class Tolerances(NamedTuple):
@@ -42,7 +45,7 @@ class Tolerances(NamedTuple):
     @property
     def ftol(self) -> float:
         """The same for f. It is below the rounding of f, since slopes can lead on where values no longer do."""
-        return max(1e-19 if self.few else 1e-12, self.eps**1.2 * (self.eps > 1e-10))
+        return max(1e-19 if self.few else 1e-11, self.eps**1.2 * (self.eps > 1e-10))
 
     @property
     def negligible(self) -> float:
@@ -54,7 +57,7 @@ class Tolerances(NamedTuple):
         """The same, once Newton's step has failed to get it: the noise of a value that has lost a third of its digits."""
         return max(self.eps ** (2 / 3), self.rounding, self.negligible)
 
-    def acceptable(self, steps: Array) -> Array:
+    def acceptable(self, steps: Array, last_chance: Array) -> Array:
         """Return the share of f's fall that may be left, so many steps after the gradient first became small."""
-        waited = jnp.minimum(steps / (_WAIT_FEW if self.few else _WAIT_MANY), 1)
-        return _ACCEPTABLE * waited**_STEEPNESS
+        most = jnp.full_like(steps, _ACCEPTABLE_FEW if self.few else _ACCEPTABLE)
+        return where(last_chance, _ACCEPTABLE_AT_LAST, most) * jnp.minimum(steps / _WAIT, 1) ** _STEEPNESS

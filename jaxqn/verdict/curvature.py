@@ -18,6 +18,7 @@ class Site(NamedTuple):
 
     g: Array  # the gradient of steepest descent
     sizes: Array  # of the variables. None is 0
+    height: Array  # |f|
     barrier: Array | None  # Coleman and Li's |g| / room, added to the diagonal so that no gain is counted past a bound
 
 
@@ -85,11 +86,12 @@ def of_matrix(matrix: Array, site: Site, eps: float, wanted: Array) -> Curvature
     if site.barrier is not None:
         matrix += eye(g) * (site.barrier * sizes * sizes)[None]
 
-    # Scale to a unit diagonal. A variable with no curvature of its own is scaled by what else it has.
+    # Scale to a unit diagonal. A variable that has next to no curvature of its own is scaled by what else there is,
+    # or the rounding in its row would look like strong curvature.
     diagonal = jnp.abs(jnp.sum(matrix * eye(g), axis=1))
+    curved = diagonal > tiny(g)
     others = jnp.maximum(jnp.max(jnp.abs(matrix), axis=1), jnp.abs(g))
-    stiffness = jnp.maximum(diagonal, eps**2 * others)
-    stiffness = where(diagonal > tiny(g), stiffness, others)
+    stiffness = jnp.maximum(where(curved, diagonal, others), eps**0.5 * site.height + eps**2 * others)
     matters = stiffness > tiny(g)
     units = where(matters, lax.rsqrt(stiffness), 0)
     unit_matrix = matrix * units[:, None] * units[None] + eye(g) * (~matters).astype(g.dtype)[None]
@@ -100,7 +102,7 @@ def of_matrix(matrix: Array, site: Site, eps: float, wanted: Array) -> Curvature
     return Curvature(
         gain=where(sound, -dot(step, g * units) / 2, jnp.inf),
         newton=step * lengths,
-        scales=where(diagonal > tiny(g), lengths, jnp.inf),
+        scales=where(curved, sizes * lax.rsqrt(diagonal), jnp.inf),
         weakest=found.weakest * lengths,
         least=found.least,
         complete=jnp.array(True),

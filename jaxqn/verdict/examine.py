@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.linalg import dot, finite, where
+from jaxqn.linalg import any_of, dot, finite, greatest, total, where
 from jaxqn.step.interface import Objective, Problem
 from jaxqn.step.point import Point
 from jaxqn.step.region import Box, Region
@@ -19,6 +19,9 @@ from jaxqn.verdict.products import Hessian
 from jaxqn.verdict.scales import sizes_of
 from jaxqn.verdict.walk import Walks, Way, first_stride
 
+_REMEMBERED = 1e-2  # the share of its first value that a variable keeps as its size, on its way to 0
+_CLEARLY_NEGATIVE = 1e-3  # a curvature, beside that of each variable alone
+_ACROSS = 2  # the place of that way among the ways
 _CLEAR_MOVE = 100  # times the move that changes f by the least that can be told
 _WEAK_HOLD = 10  # times the square root of the rounding unit: a multiplier, as a share of f, that may really be 0
 
@@ -30,6 +33,7 @@ class Verdict(NamedTuple):
     running_off: Array  # f levels out with no minimum
     found_lower: Array
     lower_point: Array
+    blurred: Array  # a minimum may be further along a valley that rounding hides
     faded: Array  # for each variable: it has run off
     evaluations: Array
 
@@ -56,7 +60,7 @@ class Examiner(NamedTuple):
             tolerances=Tolerances.of(objective.space, objective.dtype),
             point=point,
             origin=origin,
-            sizes=sizes_of(judge.remembered_sizes(point.x, origin), scales),
+            sizes=sizes_of(jnp.maximum(jnp.abs(point.x), _REMEMBERED * jnp.abs(origin)), scales),
         )
 
     def _hessian(self, weakly_held_too: bool) -> Hessian:
@@ -66,7 +70,12 @@ class Examiner(NamedTuple):
         if isinstance(region, Box):
             left, right = region.slopes(self.point)
             multiplier = jnp.minimum(jnp.abs(left), jnp.abs(right)) * self.sizes
-            weak = _WEAK_HOLD * self.tolerances.eps**0.5 * jnp.abs(self.point.f).astype(left.dtype) * weakly_held_too
+            weak = (
+                _WEAK_HOLD
+                * self.tolerances.eps**0.5
+                * jnp.abs(self.point.f).astype(left.dtype)
+                * float(weakly_held_too)
+            )
             unheld = ~region.edge(self.point.x) | (region.gradient(self.point) != 0) | (multiplier <= weak)
             free = unheld & (region.lower < region.upper) & jnp.isfinite(self.point.g)
         return Hessian(self.objective, self.problem, region, self.point, free, self.tolerances.eps)
@@ -74,7 +83,7 @@ class Examiner(NamedTuple):
     def _site(self) -> Site:
         g = self.region.gradient(self.point)
         barrier = finite(jnp.abs(g) / self.region.room(self.point)) if isinstance(self.region, Box) else None
-        return Site(g, self.sizes, barrier)
+        return Site(g=g, sizes=self.sizes, height=jnp.abs(self.point.f).astype(g.dtype), barrier=barrier)
 
     def measure_matrix(self, wanted: Array, budget: Array) -> tuple[Curvature, Array]:
         """Measure the whole Hessian. Also returns the number of products."""
@@ -98,8 +107,7 @@ class Examiner(NamedTuple):
         """Judge a measured point. If it is `vouched` for, as by its neighbour in a chain, the journey is not walked."""
         x = self.point.x
         eps = self.tolerances.eps
-        lasting = judge.lasting_sizes(x, self.origin, standing.height, standing.decrease, self.tolerances)
-        standing = standing._replace(energy=jnp.sum(jnp.square(lasting / curvature.scales)))
+        standing = standing._replace(energy=total(jnp.square(x / curvature.scales)))
         level = wanted & curvature.complete & (curvature.gain <= judge.allowed_gain(standing, self.tolerances))
         change = judge.least_change(standing, self.tolerances)
 
@@ -111,30 +119,33 @@ class Examiner(NamedTuple):
 
         # A saddle or a valley that rounding hides: both ways along the weakest direction.
         room = jnp.maximum(self.sizes, finite(_CLEAR_MOVE * jnp.sqrt(change) * curvature.scales))
-        extent = jnp.max(jnp.abs(curvature.weakest) / room)
+        extent = greatest(jnp.abs(curvature.weakest) / room)
         weakest = finite(curvature.weakest / extent)
         bend = jnp.maximum(jnp.abs(curvature.least), FLOOR * eps) / extent / extent
-        across = Way(level & (curvature.least <= FLAT * eps), weakest, first_stride(bend, change, eps))
+        flat = level & (curvature.least <= FLAT * eps)
+        across = Way(flat, weakest, first_stride(bend, change, eps))
         # A slope without end, or a wrong gradient: onward from where the solve has come.
-        travelled = level & ~vouched & jnp.any(journey != 0)
-        bend = jnp.maximum(standing.decrease, jnp.sum(jnp.square(journey / curvature.scales)))
+        travelled = level & ~vouched & any_of(journey != 0)
+        bend = jnp.maximum(standing.decrease, total(jnp.square(journey / curvature.scales)))
         onward = Way(travelled, journey, first_stride(bend, change, eps))
         # A plateau or an inflection: the variables that have not settled, back and onward.
-        suspicious = travelled & jnp.any(suspect != 0)
+        suspicious = travelled & any_of(suspect != 0)
         half = jnp.full_like(change, 1 / 2)
         ways = [
             onward,
+            onward._replace(direction=-journey),
             across,
             across._replace(direction=-weakest),
             Way(suspicious, -suspect, half, back=True),
             Way(suspicious, suspect, half / 2),
         ]
-        if not self.objective.exact:
-            ways.append(onward._replace(direction=-journey))
 
         walks = Walks(ways, lambda move: self.region.cell(x, False).clip(self.objective.space.rounded(x + move)))
         walked = walks.run(self._rise, change, budget)
         finished = level & (walked.way == len(ways))
+        # Conjugate gradients may find only a poor way down. The next descent, from beside the saddle, finds a better.
+        pushed = finished & (curvature.least < -_CLEARLY_NEGATIVE) & ~standing.fruitless
+        finished &= ~pushed
         slope = dot(self.region.gradient(self.point), journey)
         # One smooth formula has no level part, though a bound can leave a variable with no effect.
         underflowed |= self.objective.analytic and self.problem.constraints is None
@@ -142,8 +153,13 @@ class Examiner(NamedTuple):
         return Verdict(
             minimum=finished & ~running_off,
             running_off=running_off,
-            found_lower=walked.lower,
-            lower_point=walks.point(walked),
+            found_lower=walked.lower | pushed,
+            lower_point=walks.point(
+                walked._replace(
+                    way=where(pushed, _ACROSS, walked.way), distance=where(pushed, across.first, walked.distance)
+                )
+            ),
+            blurred=(curvature.least < FLOOR * eps) & judge.is_blurred(standing, curvature.gain, self.tolerances),
             faded=faded,
             evaluations=walked.count,
         )

@@ -10,7 +10,7 @@ from jaxqn.step.tolerances import SMALL_GRADIENT, Tolerances
 
 _VANISHED = 8  # times `xtol`: how near to x a zero of f must be
 _LAST_DIGIT = 4  # rounding units of x, within which a start that needed no descent is as good as any
-_REMEMBERED = 1e-2  # the share of its first value that a variable keeps as its size, on its way to 0
+_BLURRED = 16, 1e6  # f over what one rounding unit of x adds to it
 _FADED = 100  # times the noise in f: the most that a variable's whole journey may matter, by its curvature now
 _JOURNEY = 1e-2  # the least distance that counts as one, as a share of the variable's size
 _UNSETTLED = 1e-2  # a step, as a share of a variable's value, that no variable has at a regular minimum
@@ -28,8 +28,9 @@ class Standing(NamedTuple):
     noise: Array  # in f, as searches have shown it
     grad_max: Array
     slow: Array  # steps since the gradient first became small
-    retried: Array  # a descent has already gone on from a measurement
-    fruitless: Array  # and the last such descent did not lower f
+    last_chance: Array  # its steps are running out
+    fruitless: Array  # a descent has gone on from a measurement, and did not lower f
+    granted: Array | float = 0.0  # a gain that the machine has its own reason to leave
 
 
 def negligible_gain(standing: Standing, tolerances: Tolerances) -> Array:
@@ -51,14 +52,14 @@ def unreachable_gain(standing: Standing, tolerances: Tolerances) -> Array:
 
 def acceptable_gain(standing: Standing, tolerances: Tolerances) -> Array:
     """Return the gain that a slow solve with a small gradient may leave, as at Ipopt's acceptable level."""
-    share = tolerances.acceptable(standing.slow.astype(standing.decrease.dtype))
-    return where(standing.retried & (standing.grad_max <= SMALL_GRADIENT), share * standing.decrease, 0)
+    share = tolerances.acceptable(standing.slow.astype(standing.decrease.dtype), standing.last_chance)
+    return where(standing.grad_max <= SMALL_GRADIENT, share * standing.decrease, 0)
 
 
 def allowed_gain(standing: Standing, tolerances: Tolerances) -> Array:
     """Return the most that may be left to gain at a minimum."""
     allowed = jnp.maximum(negligible_gain(standing, tolerances), unreachable_gain(standing, tolerances))
-    return jnp.maximum(allowed, acceptable_gain(standing, tolerances))
+    return jnp.maximum(allowed, acceptable_gain(standing, tolerances)) + standing.granted
 
 
 def rounding_of_f(standing: Standing, tolerances: Tolerances) -> Array:
@@ -72,14 +73,12 @@ def least_change(standing: Standing, tolerances: Tolerances) -> Array:
     return rounding_of_f(standing, tolerances) + standing.noise + allowed_gain(standing, tolerances)
 
 
-def remembered_sizes(x: Array, origin: Array) -> Array:
-    """Return |x|, but for a variable that has all but gone to 0, which keeps a share of its first value."""
-    return jnp.maximum(jnp.abs(x), _REMEMBERED * jnp.abs(origin))
-
-
-def lasting_sizes(x: Array, origin: Array, height: Array, decrease: Array, tolerances: Tolerances) -> Array:
-    """Return the sizes whose rounding counts. The start's count only once f has fallen twice as far as any data could."""
-    return where(height <= tolerances.eps**4 * decrease, remembered_sizes(x, origin), jnp.abs(x))
+def is_blurred(standing: Standing, gain: Array, tolerances: Tolerances) -> Array:
+    """Tell whether the rounding of x blurs f by more than a thousandth, though f is more than that rounding alone."""
+    grain = tolerances.eps**2 * standing.energy
+    least, most = _BLURRED
+    matters = standing.height > acceptable_gain(standing, tolerances)
+    return matters & (standing.height > least * jnp.maximum(grain, gain)) & (standing.height < most * grain)
 
 
 def have_faded(journey: Array, sizes: Array, scales: Array, change: Array) -> Array:

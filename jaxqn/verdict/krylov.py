@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.linalg import dot, finite, norm, tiny, where
+from jaxqn.linalg import dot, finite, norm, tiny, total, where
 from jaxqn.linalg.control import branch
 from jaxqn.verdict import scales
 from jaxqn.verdict.curvature import FLAT, FLOOR, Curvature, Site
@@ -19,14 +19,13 @@ from jaxqn.verdict.products import Hessian
 _SOLVED = 1e-8  # a residual, as a share of the gain that matters, in which no valley can hide more than that gain
 _STIR = 0.1  # the most of that gain which a random displacement may add
 _STEPS = 8, 100  # of conjugate gradients, at the least and at the most
-_STEPS_IN_A_CHAIN = 1
 _DESCENT_SHARE = 4  # steps of the descent for each of them
 
 
 def steps_after(descent: Array, vouched: Array) -> Array:
     """Return the steps of conjugate gradients that are in proportion to the steps that a descent has taken."""
     least, most = _STEPS
-    return jnp.clip(descent // _DESCENT_SHARE, where(vouched, _STEPS_IN_A_CHAIN, jnp.int32(least)), most)
+    return jnp.clip(descent // _DESCENT_SHARE, where(vouched, 1, jnp.int32(least)), most)
 
 
 class Effort(NamedTuple):
@@ -64,7 +63,7 @@ class Krylov(NamedTuple):
 
     @property
     def reach(self) -> Array:
-        return jnp.sum(self.sizes / self.scales) / jnp.sum(jnp.abs(self.direction) / self.scales)
+        return total(self.sizes / self.scales) / total(jnp.abs(self.direction) / self.scales)
 
 
 class _Steps(NamedTuple):
@@ -116,7 +115,7 @@ class _Steps(NamedTuple):
         cg = survey.cg
         assert cg is not None
         p = survey.direction
-        length = jnp.sum(jnp.square(p / survey.scales))
+        length = total(jnp.square(p / survey.scales))
         curvature = dot(p, product) / length
         alpha = cg.rz / (jnp.maximum(jnp.abs(curvature), FLOOR * self.eps) * length)
         cg = cg._replace(

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.linalg import dot, finite, select, where
+from jaxqn.linalg import any_of, dot, finite, select, total, where
 from jaxqn.step.interface import Objective, Problem
 from jaxqn.step.point import Point
 from jaxqn.step.region import Box, Region
@@ -43,7 +43,7 @@ def difference_point(region: Region, x: Array, reach: Array, eps: float) -> Arra
     forward = region.clip(x + move)
     backward = region.clip(x - move)
     return where(
-        jnp.sum(jnp.abs(finite((forward - x) / move))) >= jnp.sum(jnp.abs(finite((backward - x) / move))),
+        total(jnp.abs(finite((forward - x) / move))) >= total(jnp.abs(finite((backward - x) / move))),
         forward,
         backward,
     )
@@ -53,7 +53,7 @@ def difference_product(direction: Array, s: Array, y: Array) -> Array:
     """Return the product with a direction, from the change y in the gradient over a step s that is nearly along it."""
     moved = (s != 0) & (direction != 0)
     stretch = jnp.sum(where(moved, s / direction, 0)) / jnp.sum(moved, dtype=s.dtype)
-    return where(jnp.any(moved), y / stretch, 0)
+    return where(any_of(moved), y / stretch, 0)
 
 
 class Hessian(NamedTuple):
@@ -97,7 +97,7 @@ class Hessian(NamedTuple):
                     product = where(self.free, product, 0)
                 sound = jnp.isfinite(dot(product, 0 * product))
                 if not self.objective.exact:  # `stop_gradient` can hide all curvature from JAX
-                    sound &= jnp.any(product != 0)
+                    sound &= any_of(product != 0)
                 return select(sound | ~exact, absorb(survey, product), survey), count + 1, exact & sound
 
             return one_product(carry) if multiply is None else lax.while_loop(usable, one_product, carry)

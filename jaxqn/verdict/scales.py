@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.linalg import clip, finite, sums, tiny, where
+from jaxqn.linalg import any_of, clip, finite, greatest, sums, tiny, total, where
 from jaxqn.step.tolerances import Tolerances
 
 MOST_PRODUCTS = 7  # each halves the error in a scale's exponent, at the least
@@ -42,12 +42,12 @@ class _Logs(NamedTuple):
     def of(cls, v: Array) -> "_Logs":
         used = jnp.abs(v) > tiny(v)
         logs = jnp.log(where(used, jnp.minimum(jnp.abs(v), 1 / tiny(v)), 1))
-        count, total, squares = sums(v, used, logs, logs * logs)
-        mean = total / jnp.maximum(count, 1)
+        count, summed, squares = sums(v, used, logs, logs * logs)
+        mean = summed / jnp.maximum(count, 1)
         return cls(where(used, logs - mean, 0), mean, squares / jnp.maximum(count, 1) - mean * mean)
 
     def are_spread(self, spread: float) -> Array:
-        return (self.variance > spread**2) | (jnp.max(self.excess) > _OUTLIER + math.log(len(self.excess)))
+        return (self.variance > spread**2) | (greatest(self.excess) > _OUTLIER + math.log(len(self.excess)))
 
 
 def first_guess(x: Array, g: Array, tolerances: Tolerances) -> tuple[Array, Array]:
@@ -66,8 +66,8 @@ def first_guess(x: Array, g: Array, tolerances: Tolerances) -> tuple[Array, Arra
 
 def sizes_of(x: Array, scales: Array) -> Array:
     """Return the size of each variable. One that is at or near 0 takes its size from the others."""
-    typical = jnp.sum(jnp.abs(x) / scales) / len(x)
-    least = jnp.minimum(_LEAST_SIZE * typical * scales, jnp.max(jnp.abs(x)))
+    typical = total(jnp.abs(x) / scales) / len(x)
+    least = jnp.minimum(_LEAST_SIZE * typical * scales, greatest(jnp.abs(x)))
     sizes = jnp.maximum(jnp.abs(x), least)
     return where(sizes > tiny(x), sizes, scales)
 
@@ -75,7 +75,7 @@ def sizes_of(x: Array, scales: Array) -> Array:
 def rebalanced(scales: Array, direction: Array, product: Array) -> tuple[Array, Array]:
     """Take in the product with `scales` times random signs. Returns better scales, and whether these were good."""
     parts = _Logs.of(finite(direction * product))
-    balanced = ~parts.are_spread(_BALANCED) & jnp.all(jnp.isfinite(product))
+    balanced = ~parts.are_spread(_BALANCED) & ~any_of(~jnp.isfinite(product))
     # One product is a noisy guide, so scales that pass are only given their common factor.
     change = where(balanced, 0, parts.excess) + parts.mean
     return clip(scales * jnp.exp(-change / 2), tiny(scales) ** 0.5, tiny(scales) ** -0.5), balanced

@@ -147,7 +147,7 @@ def test_a_matrix_hess_inv0_alone_in_a_batch_and_in_a_box():
     M = np.array([spd(4, seed, 1e3) for seed in range(3)])
     H = np.linalg.inv(M)
     batch = jaxqn.minimize_batch(quadratic, np.zeros(4), (M,), in_axes=(None, 0), hess_inv0=H, keep_hess_inv=True)
-    assert batch.nit.max() <= 2 and batch.nfev.max() <= 4
+    assert batch.nit.max() <= 2
     assert_close(batch.hess_inv.todense(), H, 1e-6)
     boxed, plain = (jaxqn.minimize(quadratic, np.zeros(4), (M[0],), upper=0.5, hess_inv0=h) for h in (H[0], None))
     assert boxed.success

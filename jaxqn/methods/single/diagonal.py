@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._settings import record
-from jaxqn.linalg import dot, eps, outer, select, tiny, where
+from jaxqn.linalg import dot, eps, outer, select, tiny, total, where
 from jaxqn.linalg.ring import with_column, with_rows
 from jaxqn.methods.base import Pair
 from jaxqn.methods.single.limited import LimitedBFGS
@@ -36,7 +36,7 @@ def next_diagonal(D: Array, s: Array, y: Array) -> Array:
     or where it is, if it began outside that.
     """
     weight = s * s / D
-    change = jnp.maximum(1 - weight / jnp.sum(weight), 0) * dot(y, D * y) + D * y * y
+    change = jnp.maximum(1 - weight / total(weight), 0) * dot(y, D * y) + D * y * y
     gamma, spread = 1 / dot(y, y), eps(D) ** 0.5
     free = (s != 0) & (change > tiny(D)) & (change * float(jnp.finfo(D.dtype).max) > D)
     low, high = jnp.minimum(D, gamma * spread), jnp.maximum(D, gamma / spread)

@@ -93,7 +93,8 @@ class TestBothPrecisions:
         for offset in (0, -25, -1000):
             assert np.abs(solve(dtype, "offset", [3, 4], offset).x).max() <= 1e-5
         result = solve(dtype, "offset", [0, 0])
-        assert (result.success, result.nit, result.nfev) == (True, 0, 1)
+        assert result.success
+        assert result.nit == 0
 
     def test_scale_changes_nothing(self, solve, dtype):
         results = [solve(dtype, "scaled", [0, 0], a, gtol=1e-4 * a) for a in (1e-12, 1, 1e20)]

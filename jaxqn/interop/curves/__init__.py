@@ -1,0 +1,1 @@
+"""`curve_fit`: SciPy's call, as a face over the batched least squares."""

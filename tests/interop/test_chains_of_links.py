@@ -1,0 +1,102 @@
+"""The optimizer among optax's other links, each beside `optax.lbfgs()`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxqn
+
+pytestmark = pytest.mark.usefixtures("lenient", "float32")
+
+T = np.linspace(-2, 2, 40, dtype="float32")
+FROZEN = {"a": True, "b": False}
+
+
+def coupled(p):
+    return jnp.sum((p["a"] + p["b"] - 3) ** 2 + p["b"] ** 2 + (p["a"] - 3) ** 2)
+
+
+def network(p):
+    hidden = jnp.tanh(T[:, None] * p["a"][0] + p["a"][1])
+    return jnp.mean((hidden @ p["b"] - np.sin(2 * T)) ** 2)
+
+
+RNG = np.random.default_rng(0)
+STARTS = {
+    coupled: {"a": np.zeros(1, "float32"), "b": np.zeros(1, "float32")},
+    network: {"a": RNG.normal(size=(2, 6)).astype("float32"), "b": RNG.normal(size=6).astype("float32") / 3},
+}
+
+
+def train(opt, loss, from_state, after=lambda p: p, steps=60):
+    value_and_grad = optax.value_and_grad_from_state(loss)
+
+    def step(carry, _):
+        params, state = carry
+        value, grad = value_and_grad(params, state=state) if from_state else jax.value_and_grad(loss)(params)
+        updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)
+        return (after(optax.apply_updates(params, updates)), state), None
+
+    start = after(STARTS[loss])
+    return jax.lax.scan(step, (start, opt.init(start)), length=steps)[0]
+
+
+LINKS = {
+    "freeze before": lambda opt: (optax.chain(optax.freeze(FROZEN), opt), None),
+    "freeze after": lambda opt: (optax.chain(opt, optax.freeze(FROZEN)), None),
+    "decay and freeze": lambda opt: (optax.chain(optax.add_decayed_weights(1e-4), optax.freeze(FROZEN), opt), None),
+    "clip before": lambda opt: (optax.chain(optax.clip(0.1), opt), None),
+    "clip after": lambda opt: (optax.chain(opt, optax.clip_by_global_norm(0.2)), None),
+    "scale before": lambda opt: (optax.chain(optax.scale(0.1), opt), None),
+    "scale after": lambda opt: (optax.chain(opt, optax.scale(0.5)), None),
+    "clamp": lambda opt: (opt, lambda p: jax.tree.map(lambda v: jnp.clip(v, -0.6, 0.9), p)),
+    "ball": lambda opt: (opt, lambda p: optax.projections.projection_l2_ball(p, 2.0)),
+}
+
+
+@pytest.mark.parametrize(("loss", "from_state"), [(coupled, True), (network, False), (network, True)])
+@pytest.mark.parametrize("link", LINKS)
+def test_it_ends_no_higher_than_optaxs(link, loss, from_state):
+    ends = []
+    for inner in (jaxqn.optimizer(), optax.lbfgs()):
+        opt, after = LINKS[link](inner)
+        ends.append(train(opt, loss, from_state, after or (lambda p: p))[0])
+    ours, theirs = (np.nan_to_num(loss(end), nan=np.inf) for end in ends)
+    print("RES", link, loss.__name__, from_state, ours, theirs)
+    assert ours <= 1.05 * theirs + 1e-3
+    if "freeze" in link:
+        assert np.array_equal(ends[0]["a"], STARTS[loss]["a"])
+
+
+@pytest.mark.parametrize("from_state", [False, True])
+@pytest.mark.parametrize("link", ["freeze before", "freeze after"])
+def test_the_free_parameters_reach_their_minimum(link, from_state):
+    params, _ = train(LINKS[link](jaxqn.optimizer("lbfgs"))[0], coupled, from_state)
+    assert params["a"] == 0
+    assert params["b"] == pytest.approx(1.5, abs=1e-3)
+
+
+def test_an_update_costs_one_evaluation_where_nothing_interferes():
+    _, state = train(jaxqn.optimizer(), coupled, from_state=True, steps=3)
+    assert optax.tree.get(state, "num_linesearch_steps") == 1
+
+
+@pytest.mark.parametrize(("first", "second"), [(1.0, 2.0), (2.0, 1.0)])
+def test_a_loss_that_changes_under_a_value_from_the_state(first, second):
+    def loss(w, c):
+        return jnp.sum(jnp.array([1, 10]) * (w - c) ** 2) + jnp.sum(w**4)
+
+    def step(carry, c):
+        w, state = carry
+        value, grad = optax.value_and_grad_from_state(loss)(w, c, state=state)
+        updates, state = opt.update(grad, state, w, value=value, grad=grad, value_fn=loss, c=c)
+        return (w + updates, state), state.num_linesearch_steps
+
+    opt = jaxqn.optimizer()
+    centres = jnp.repeat(jnp.array([first, second]), 30)
+    (w, state), evaluations = jax.lax.scan(step, (jnp.zeros(2), opt.init(jnp.zeros(2))), centres)
+    assert loss(w, second) == pytest.approx(jaxqn.minimize(loss, np.zeros(2), (second,)).fun.item(), rel=1e-5)
+    assert state.value == pytest.approx(loss(w, second).item(), rel=1e-5)
+    assert evaluations[30:40].max() < 20
