@@ -49,13 +49,15 @@ def path_table(table: pd.DataFrame) -> pd.DataFrame:
     return table.groupby(["method", penalty_of(table)], sort=False)[scores].mean()
 
 
-def coefficients(task: Task, table: pd.DataFrame, features: Features, options: dict[str, Any]) -> pd.DataFrame:
+def coefficients(
+    task: Task, table: pd.DataFrame, features: Features, methods: dict[str, Any], options: dict[str, Any]
+) -> pd.DataFrame:
     """Fit each label to all the data, at each method's best penalty."""
     frames, penalty, labels = [], penalty_of(table), list(task.grid["label"])
     for method, losses in path_table(table)["held_out_loss"].dropna().groupby("method", sort=False):
         best = losses.idxmin()[1]
         whole = Instances(dataclasses.replace(task, grid={"label": labels, "fold": [-1], penalty: [best]}), [0])
-        result = solve_instances(whole, *whole.make(np.arange(len(labels))), options | {"method": method})
+        result = solve_instances(whole, *whole.make(np.arange(len(labels))), options | {"method": methods[method]})
         for label, x, solved in zip(
             labels, features.original(np.asarray(result.x)), result.success.tolist(), strict=True
         ):

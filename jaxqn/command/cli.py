@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import io
+import math
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -12,13 +13,20 @@ from typing import Any, NoReturn
 import jax
 
 import jaxqn
+from jaxqn import _settings as check
 from jaxqn import experiments
 from jaxqn.command.compile_cache import compile_cache
-from jaxqn.methods.registry import FACTORIES, check_method, describe
+from jaxqn.command.methods import list_methods, show_method
 
 _TABLE_FLAGS = ("target", "drop", "categorical", "missing", "decimal", "header")
-# Abbreviations that worked in a release, and that later flags have made ambiguous.
-_ABBREVIATIONS = {"--p": "--problem", "--s": "--seeds", "--c": "--cold", "--h": "--help", "--he": "--help"}
+_SENSING_FLAGS = ("seeds", "samples", "features", "signal", "decay", "ridge")
+_LARGEST_PROBLEM = 2**28  # entries of a sensing matrix
+# The flags that releases have added, the newest first. A prefix that named one flag in a release goes on naming it.
+_LATER_FLAGS = (
+    ("--header", "--line-search", "--samples", "--features", "--signal", "--decay", "--ridge", "--distributed"),
+    ("--drop", "--categorical", "--missing", "--decimal"),
+    ("--standardize", "--penalty", "--cold", "--no-cache"),
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -30,7 +38,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxqn", description="Quasi-Newton optimization for JAX.")
     parser.add_argument("--version", action="version", version=f"jaxqn {jaxqn.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    commands.add_parser("methods", help="list the methods")
+    methods = commands.add_parser("methods", help="list the methods, or the settings of one")
+    methods.add_argument("name", nargs="?", metavar="NAME", help="show its settings, and how to get its paper's form")
     sweep = commands.add_parser("sweep", help="fit a path of classifiers, or compare methods on many problems")
     add = sweep.add_argument
     add(
@@ -47,8 +56,28 @@ def _parser() -> argparse.ArgumentParser:
     add("--decimal", choices=("point", "comma"), help="a table's decimal mark, if its numbers do not tell")
     add("--standardize", action="store_true", help="scale the features; coefficients stay in the original units")
     add("--penalty", choices=("l2", "l1"), help="for digits or a file: ridge or lasso (default: l2)")
-    add("--methods", nargs="+", default=["auto"], metavar="NAME", help="as listed by 'jaxqn methods' (default: auto)")
-    add("--out", type=Path, metavar="DIR", help="write tables and plots here; the same command resumes from it")
+    add(
+        "--methods",
+        nargs="+",
+        default=["auto"],
+        metavar="NAME",
+        help="as listed by 'jaxqn methods', or with settings: 'lbfgs(memory=[5, 20])' (default: auto)",
+    )
+    add(
+        "--line-search", metavar="SEARCH", help="wolfe, armijo or 'fixed_step(0.1)', with any settings (default: wolfe)"
+    )
+    add("--samples", type=int, help="rows of the sensing data (default: 400)")
+    add("--features", type=int, help="columns of the sensing data (default: 100)")
+    add("--signal", type=float, help="the size of its signal (default: 0.1)")
+    add("--decay", nargs="+", type=float, help="how fast its features' scales fall (default: 10 20 30)")
+    add("--ridge", nargs="+", type=float, help="its penalties (default: 1e-4)")
+    add("--distributed", action="store_true", help="share the work with other processes, through jax.distributed")
+    add(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="write tables and plots here; the same command resumes, and more seeds or methods add",
+    )
     add("--seeds", type=int, help="random problems at each grid point, for sensing (default: 10)")
     add("--folds", type=int, help="cross-validation folds, for digits or a file (default: 5)")
     add("--gtol", type=float, help="solved when max|gradient| is at most this (default: 1e-6, or 1e-4 in float32)")
@@ -56,29 +85,49 @@ def _parser() -> argparse.ArgumentParser:
     add("--float32", action="store_true", help="solve in float32, and not in float64")
     add("--cold", action="store_true", help="solve each problem from zero, not from its neighbour, to compare methods")
     add("--no-cache", action="store_true", help="do not keep compiled programs in the user's cache folder")
-    for short, flag in _ABBREVIATIONS.items():
-        sweep._option_string_actions[short] = sweep._option_string_actions[flag]
+    _keep_abbreviations(sweep)
     return parser
 
 
-def _list_methods() -> None:
-    print(f"{'auto':20}Chosen by the number of variables and the cost of an evaluation")
-    for name in jaxqn.METHODS:
-        print(f"{name:20}{describe(name)}")
-    print(f"\nIn Python, these take settings: {', '.join(FACTORIES)}.")
+def _keep_abbreviations(parser: argparse.ArgumentParser) -> None:
+    actions = parser._option_string_actions
+    flags = {flag for flag in actions if flag.startswith("--")}
+    for added in _LATER_FLAGS:
+        before = flags - set(added)
+        for flag in before:
+            for prefix in (flag[:length] for length in range(len("--x"), len(flag))):
+                alone = sum(other.startswith(prefix) for other in before) == 1
+                if alone and any(other.startswith(prefix) for other in added):
+                    actions.setdefault(prefix, actions[flag])
+        flags = before
 
 
 def _sensing_tasks(options: argparse.Namespace) -> list[Any]:
     for flag in ("folds", "penalty", "standardize", *_TABLE_FLAGS):
         if getattr(options, flag) is not None and getattr(options, flag) is not False:
             raise ValueError(f"--{flag} applies to digits or a file, not to sensing")
-    return [experiments.sensing_task(regime) for regime in ("high", "low")]
+    chosen: dict[str, Any] = {
+        "m": check.whole("--samples", 400 if options.samples is None else options.samples, 1),
+        "n": check.whole("--features", 100 if options.features is None else options.features, 1),
+    }
+    if chosen["m"] * chosen["n"] > _LARGEST_PROBLEM:
+        raise ValueError(f"--samples times --features is more than the limit of {_LARGEST_PROBLEM:,} entries")
+    for flag, name in (("signal", "signal"), ("decay", "decays"), ("ridge", "ridges")):
+        if (given := getattr(options, flag)) is not None:
+            values = given if isinstance(given, list) else [given]
+            for value in values:
+                check.real(f"--{flag}", value, lambda v: 0 <= v < math.inf, "a finite number of at least 0")
+            if len(set(values)) < len(values):
+                raise ValueError(f"--{flag} has a value twice")
+            chosen[name] = given
+    return [experiments.sensing_task(regime, **chosen) for regime in ("high", "low")]
 
 
 def _classifier_task(options: argparse.Namespace, version: int) -> tuple[Any, Any, Callable[[], None]]:
     """Return the task as a directory of this format has it, its features, and a function that describes the data."""
-    if options.seeds is not None:
-        raise ValueError("--seeds applies to sensing only: the other problems are not random")
+    for flag in _SENSING_FLAGS:
+        if getattr(options, flag) is not None:
+            raise ValueError(f"--{flag} applies to sensing only, not to digits or a file")
     experiments.read_dataset  # noqa: B018 (says so if the extra is missing)
     from jaxqn.command import classifiers, reports
     from jaxqn.readers import datasets, tables
@@ -110,21 +159,38 @@ def _classifier_task(options: argparse.Namespace, version: int) -> tuple[Any, An
     return task, features, lambda: reports.describe(name, data, features, folds, not options.standardize)
 
 
-def _sweep(options: argparse.Namespace) -> None:
-    out, _ = options.out, experiments.sweep  # says so if the extra is missing
-    from jaxqn.command import classifiers, reports
-    from jaxqn.experiments import runner, store
+def _format_of(out: Path | None) -> int:
+    """Return the format that the directory is to go on in. One that holds other people's files is refused."""
+    from jaxqn.command import reports
+    from jaxqn.experiments import store
 
-    for method in options.methods:
-        check_method(method)
-    if kept := out is not None:
+    if out is not None and not (out / "sweep.json").exists():
+        for name in reports.FILES:
+            if (out / name).exists():
+                raise ValueError(f"{out} has a {name} that is not from a sweep; choose another directory")
+    return store.format_of(out)
+
+
+def _sweep(options: argparse.Namespace) -> None:
+    experiments.sweep  # noqa: B018 (says so if the extra is missing)
+    from jaxqn.command import classifiers, reports
+    from jaxqn.experiments import contenders, processes, runner, store
+
+    out = options.out
+    kept = out is not None
+    if kept:
         experiments.plot_profile  # noqa: B018 (a missing Matplotlib should be reported before the work, not after)
-        taken = [name for name in reports.FILES if (out / name).exists()]
-        if taken and not (out / "sweep.json").exists():
-            raise ValueError(f"{out} has a {taken[0]} that is not from a sweep; choose another directory")
-    version = store.format_of(out)  # a directory goes on as it began
+    with warnings.catch_warnings(action="ignore"):  # they are shown when the sweep is planned
+        contenders.contenders_from(options.methods, {})
+    search = None if options.line_search is None else contenders.line_search_from(options.line_search)
     gtol = (1e-4 if options.float32 else 1e-6) if options.gtol is None else options.gtol
-    stopping: dict[str, Any] = {"gtol": gtol, "maxiter": options.maxiter}
+    shared: dict[str, Any] = {"gtol": gtol, "maxiter": options.maxiter, "line_search": search}
+    if options.distributed:
+        processes.join_processes()
+    mesh = processes.sweep_mesh(jax.devices() if options.distributed else None)
+    writer = processes.is_writer(mesh)
+    version = processes.from_writer(mesh, lambda: _format_of(out))
+
     with jax.enable_x64(not options.float32), compile_cache(not options.no_cache):
         with _plain_warnings():
             if options.problem == "sensing":
@@ -132,27 +198,31 @@ def _sweep(options: argparse.Namespace) -> None:
             else:
                 task, features, describe = _classifier_task(options, version)
                 tasks = [task]
-            run = runner.planned(
+            plan = runner.Sweep(
                 tasks,
                 options.methods,
-                settings=None,
                 seeds=1 if features is not None else 10 if options.seeds is None else options.seeds,
-                line_search=None,
                 history=kept,
-                out=out,
-                batch_size=512,
-                progress=True,
                 chain=features is not None and not options.cold and version > 1,
                 solutions=kept and version > 1,
-                **stopping,
+                devices=mesh,
+                **shared,
             )
-            if describe is not None:
+            plan.claim(out)
+            if describe is not None and writer:
                 describe()
-        table = run()
+        table = plan.run(progress=True)
+        if not writer:
+            return
         with _plain_warnings():
             reports.report(table, options.standardize)
-        if kept and features is not None:
-            store.write_csv(classifiers.coefficients(tasks[0], table, features, stopping), out / "coefficients.csv")
+        if features is None:
+            reports.compare(table)
+        elif kept:
+            methods = {contender.label: contender.method for contender in plan.contenders}
+            store.write_csv(
+                classifiers.coefficients(tasks[0], table, features, methods, shared), out / "coefficients.csv"
+            )
     if kept:
         with _plain_warnings():
             reports.write(table, out, features)
@@ -178,7 +248,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack the characters of a file's words
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        _list_methods() if options.command == "methods" else _sweep(options)
+        if options.command == "sweep":
+            _sweep(options)
+        elif options.name is None:
+            list_methods()
+        else:
+            show_method(options.name)
     except (ValueError, OSError, ImportError) as error:
         print("jaxqn:", *str(error).split(), file=sys.stderr)
         return 1

@@ -18,12 +18,15 @@ from jaxqn.readers.columns import counted
 from jaxqn.readers.tables import Dataset
 from jaxqn.step.status import Status
 
-FILES = (
-    *("results.csv", "summary.csv", "path.csv", "coefficients.csv", "solutions.npz", "path.png", "coefficients.png"),
-    *("convergence.png", "performance.png", "level.png", "gain.png", "failures.png", "secants.png"),
+_CHARTS = (
+    *("convergence", "convergence_steps", "gap", "gap_steps", "performance", "level", "gain", "failures", "secants"),
+    *("path", "coefficients"),
 )
-
-
+FILES = (
+    *("results.csv", "summary.csv", "path.csv", "coefficients.csv", "solutions.npz"),
+    *(f"{chart}.{kind}" for chart in _CHARTS for kind in ("png", "pdf")),
+)
+_SENSING_GRID = ["decay", "ridge"]
 _UNLIKE = 100  # the ratio of two features' ranges from which one penalty cannot suit both
 
 
@@ -54,6 +57,7 @@ def describe(name: str, data: Dataset, features: Features, folds: int, unscaled:
 
 def report(table: pd.DataFrame, standardized: bool) -> None:
     """Print a few lines about each method."""
+    print(f"Solved to max|gradient| <= {table.attrs['gtol']:g}, in {table.attrs['dtype']}, on {table.attrs['device']}")
     for method, rows in table.groupby("method", sort=False):
         seconds, solved = table.attrs["seconds"][method], rows["success"]
         print(f"{method}: solved {solved.sum():,} of {len(rows):,} problems ({solved.mean():.1%})")
@@ -74,29 +78,55 @@ def report(table: pd.DataFrame, standardized: bool) -> None:
                 warnings.warn(f"the best lambda is at an end of the grid, the {end}{advice}", stacklevel=1)
 
 
+def _summary(table: pd.DataFrame, by_point: bool) -> pd.DataFrame:
+    conditions = {name: table.attrs[name] for name in ("dtype", "gtol", "device")}
+    return profiles.summary(table, _SENSING_GRID if by_point else ()).assign(**conditions)
+
+
+def compare(table: pd.DataFrame) -> None:
+    """Print a row for each method at each point of the grid, as Lee and Sun's table has."""
+    summary = _summary(table, by_point=True).reset_index()
+    shown = summary[["problem", *_SENSING_GRID, "method"]].map(
+        lambda cell: cell if isinstance(cell, str) else f"{cell:g}"
+    )
+    shown["solved"] = [
+        f"{round(n * (1 - rate))}/{n}" for n, rate in zip(summary["solves"], summary["failure_rate"], strict=True)
+    ]
+    for title, cost in (("steps", "nit"), ("evaluations", "nfev")):
+        pairs = zip(summary[f"mean_{cost}"], summary[f"std_{cost}"], strict=True)
+        shown[title] = [f"{mean:.1f}" + ("" if np.isnan(spread) else f" ± {spread:.1f}") for mean, spread in pairs]
+    print("\nMeans ± standard deviations over the seeds, failures included:")
+    print(shown.to_string(index=False), flush=True)
+
+
 def _figures(table: pd.DataFrame, features: Features | None, x: np.ndarray | None) -> Iterator[tuple[str, Any]]:
     from jaxqn.experiments import plots
 
-    yield "convergence.png", plots.plot_convergence(table)
-    for name, profile, title in (
-        ("performance.png", profiles.performance_profile(table), "Evaluations to converge"),
-        ("level.png", profiles.level_profile(table), "Evaluations to within 1e-6 of the best decrease"),
-        ("gain.png", profiles.gain_profile(table, 2), "Value reached on an equal budget"),
-    ):
-        yield name, plots.plot_profile(profile, title)
-    yield "failures.png", plots.plot_failures(table)
-    if "history_secants" in table:
-        yield "secants.png", plots.plot_secants(table)
+    for name, quantity in (("convergence", "max_jac"), ("gap", "gap")):
+        yield name, plots.plot_convergence(table, quantity)
+        yield f"{name}_steps", plots.plot_convergence(table, quantity, against="steps")
+    if table["method"].nunique() > 1:  # a profile ranks methods
+        if table["success"].any():
+            yield "performance", plots.plot_profile(profiles.performance_profile(table), "Evaluations to converge")
+        yield (
+            "level",
+            plots.plot_profile(profiles.level_profile(table), "Evaluations to within 1e-6 of the best decrease"),
+        )
+        yield "gain", plots.plot_profile(profiles.gain_profile(table, 2), "Value reached on an equal budget")
+    if not table["success"].all():
+        yield "failures", plots.plot_failures(table)
+    if "history_secants" in table and any(np.any(used > 0) for used in table["history_secants"].dropna()):
+        yield "secants", plots.plot_secants(table)
     if features is not None:
-        yield "path.png", plots.plot_path(classifiers.path_table(table))
+        yield "path", plots.plot_path(classifiers.path_table(table))
         if "l1" in table and x is not None:
-            yield "coefficients.png", plots.plot_coefficients(table, x[:, :-1], features.names)
+            yield "coefficients", plots.plot_coefficients(table, x[:, :-1], features.names)
 
 
 def write(table: pd.DataFrame, out: Path, features: Features | None) -> None:
     """Write the tables, the solutions and the plots."""
     write_csv(table, out / "results.csv")
-    write_csv(profiles.summary(table), out / "summary.csv")
+    write_csv(_summary(table, by_point=features is None), out / "summary.csv")
     if features is not None:
         write_csv(classifiers.path_table(table), out / "path.csv")
     x = None
@@ -105,7 +135,14 @@ def write(table: pd.DataFrame, out: Path, features: Features | None) -> None:
         x = x if features is None else features.original(x)
         np.savez(buffer, x=x)
         write_atomically(out / "solutions.npz", buffer.getvalue())
+    stale = set(_CHARTS)
     for name, figure in _figures(table, features, x):
-        image = io.BytesIO()
-        figure.savefig(image, format="png", dpi=120)
-        write_atomically(out / name, image.getvalue())
+        stale.remove(name)
+        for kind in ("png", "pdf"):
+            image = io.BytesIO()
+            figure.savefig(image, format=kind, dpi=150)
+            figure.set_layout_engine("none")  # the first has laid it out
+            write_atomically(out / f"{name}.{kind}", image.getvalue())
+    for name in stale:
+        for kind in ("png", "pdf"):
+            (out / f"{name}.{kind}").unlink(missing_ok=True)

@@ -29,7 +29,7 @@ class Instances:
             raise ValueError(f"the path of task {task.name!r} must name numbers in its grid, not {task.path!r}")
         self.index = np.array(list(itertools.product(*(range(len(values)) for values in self.axes.values()))))
         self._make = jax.jit(jax.vmap(self._make_one, (None, 0)))
-        self.score = jax.jit(self._score)
+        self.score = (lambda *_: {}) if task.score is None else jax.jit(self._score)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -40,7 +40,7 @@ class Instances:
         return x0, tuple(args)
 
     def _score(self, shared: tuple[Any, ...], x: PyTree, args: tuple[Any, ...]) -> Any:
-        score = self.task.score or (lambda *_: {})
+        score: Any = self.task.score
         return jax.lax.map(lambda one: dict(score(one[0], *shared, *one[1])), (x, args))
 
     def columns(self, rows: np.ndarray) -> dict[str, np.ndarray]:
@@ -84,10 +84,15 @@ class Instances:
         for leaf in jax.tree.leaves(self.shared):
             digest.update(f"{leaf.shape}{leaf.dtype}".encode() + np.asarray(leaf).tobytes())
         grid = {name: values.tolist() for name, values in self.axes.items()}
-        return {"name": self.task.name, "grid": grid, "shared": digest.hexdigest()}
+        return {
+            "name": self.task.name,
+            "grid": grid,
+            "shared": digest.hexdigest(),
+            "settings": {name: np.asarray(value).item() for name, value in self.task.settings.items()},
+        }
 
-    def sample_values(self) -> list[float]:
-        """Evaluate the first and last problems near their starts. Code cannot be compared, but these can."""
+    def sample_values(self, seeds: Sequence[int]) -> list[float]:
+        """Evaluate the first and last problems of some seeds near their starts. Code cannot be compared, but these can."""
 
         def nudge(leaf: Array) -> Array:
             leaf = leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(float)
@@ -98,5 +103,6 @@ class Instances:
             l1 = [] if self.task.l1 is None else jax.tree.leaves(self.task.l1(*shared, *args))
             return self.task.fun(jax.tree.map(nudge, x0), *shared, *args) + sum(map(jnp.sum, l1))
 
-        values = jax.jit(jax.vmap(value, (None, 0)))(self.shared, self._point(np.array([0, len(self) - 1])))
+        ends = self._point(np.array([0, len(self) - 1])) | {"seed": np.array([seeds[0], seeds[-1]])}
+        values = jax.jit(jax.vmap(value, (None, 0)))(self.shared, ends)
         return np.asarray(values, float).ravel().tolist()

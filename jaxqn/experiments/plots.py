@@ -7,10 +7,19 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter, PercentFormatter, ScalarFormatter
 
-from jaxqn.experiments.profiles import best_so_far, need_history, summary
+from jaxqn import _settings as check
+from jaxqn.experiments.profiles import need_history, summary
 
-_DASHES = ("-", "--", ":", "-.")
-_MOST_PANELS, _MOST_PATHS, _NAMED_PATHS = 12, 200, 6
+# The counts of these share no factor, so that lines differ without their colours, and no two of 40 look alike.
+_DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
+_MARKERS = ("o", "s", "^", "D", "v", "X", "P", "*")
+_HATCHES = ("", "//", "..", "xx", "\\\\", "oo", "--")
+_MOST_PANELS = 12
+_MOST_PATHS = 200
+_NAMED_PATHS = 6
+_POINTS = 300  # on a curve
+_LABELS = {"max_jac": "max|gradient|", "fun": "objective", "gap": "f − f*"}
+_GAIN_LINEAR_BELOW = 1e-8  # methods that have all but converged differ by many decades, so the rest is logarithmic
 
 
 def _plain(text: object) -> str:
@@ -19,13 +28,20 @@ def _plain(text: object) -> str:
 
 
 def _style(number: int) -> dict[str, Any]:
-    return {"color": f"C{number % 10}", "linestyle": _DASHES[number // 10 % len(_DASHES)]}
+    return {
+        "color": f"C{number % 10}",
+        "linestyle": _DASHES[number % len(_DASHES)],
+        "marker": _MARKERS[number % len(_MARKERS)],
+        "markersize": 5,
+        "markerfacecolor": "white",
+        "markevery": (0.04 + 0.03 * (number % 5), 0.2),
+    }
 
 
 def _figure(panels: int = 1) -> tuple[Figure, list[Any]]:
     columns = min(panels, 3)
     rows = -(-panels // columns)
-    figure = Figure(figsize=(2.4 + 4.6 * columns, 3.8 * rows), layout="constrained")
+    figure = Figure(figsize=(max(6.4, 1 + 4.6 * columns), 0.8 + 3.8 * rows), layout="constrained")
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(panels)]
     for ax in axes:
         ax.grid(alpha=0.3)
@@ -33,37 +49,82 @@ def _figure(panels: int = 1) -> tuple[Figure, list[Any]]:
     return figure, axes
 
 
-def _with_legend(figure: Figure) -> Figure:
+def _with_legend(figure: Figure, note: str = "") -> Figure:
     handles = {
         label: handle for ax in figure.axes for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(handles.values(), handles.keys(), loc="outside right upper", fontsize="small", frameon=False)
+    across = max(1, int(figure.get_figwidth() / (0.9 + 0.075 * max(map(len, handles), default=0))))  # by their inches
+    looks = {"fontsize": "small", "title_fontsize": "small", "frameon": False, "handlelength": 4}
+    figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=across, title=note, **looks)
     return figure
 
 
-def plot_convergence(table: pd.DataFrame, quantity: str = "max_jac") -> Figure:
-    """Plot the least `"max_jac"` or `"fun"` so far against evaluations, in one panel a problem.
+def _curves(rows: pd.DataFrame, quantity: str, against: str, budget: np.ndarray) -> np.ndarray:
+    """Return each solve's least value so far, at each budget. Past its end, one that converged has minus infinity."""
+    curves = []
+    for _, row in rows.iterrows():
+        values = row["history_fun"] - row["least"] if quantity == "gap" else row[f"history_{quantity}"]
+        spent = row["history_nfev"] if against == "evaluations" else np.arange(len(values))
+        curve = np.fmin.accumulate(values)[np.maximum(np.searchsorted(spent, budget, side="right") - 1, 0)]
+        past_the_end = np.append(False, budget[:-1] >= spent[-1])
+        curves.append(np.where(row["success"] & past_the_end | (quantity == "gap") & (curve <= 0), -np.inf, curve))
+    return np.array(curves)
 
-    A line is the median over seeds and grid points, and its band runs from the 10th to the
+
+def plot_convergence(table: pd.DataFrame, quantity: str = "max_jac", against: str = "evaluations") -> Figure:
+    """Plot the least `"max_jac"`, `"fun"` or `"gap"` so far against `"evaluations"` or `"steps"`, a panel a problem.
+
+    The gap is f - f*, where f* is the least value that any method reached on the same instance. A line is the median
+    over seeds and grid points, and ends once half of those have converged. Its band runs from the 10th to the
     90th percentile.
     """
     need_history(table)
-    if quantity not in ("max_jac", "fun"):
-        raise ValueError(f"quantity must be 'max_jac' or 'fun', not {quantity!r}")
-    methods, panels = list(table["method"].unique()), table.groupby("problem", sort=False)
+    check.choice("quantity", quantity, _LABELS)
+    cost = "nfev" if check.choice("against", against, ("evaluations", "steps")) == "evaluations" else "nit"
+    tolerance = table.attrs.get("gtol") if quantity == "max_jac" else None
+    table = table.assign(least=table["history_fun"].map(np.fmin.reduce))
+    table.attrs = {}  # pandas would copy them for every row
+    table["least"] = table.groupby(["problem", "instance"])["least"].transform("min")
+    methods = list(table["method"].unique())
+    panels = table.groupby("problem", sort=False)
     figure, axes = _figure(len(panels))
     for ax, (problem, solves) in zip(axes, panels, strict=True):
-        positive = True
+        bands = []
         for method, rows in solves.groupby("method", sort=False):
-            budget = np.unique(np.linspace(1, np.ceil(rows["nfev"].quantile(0.95)), 300).round())
-            curves = [best_so_far(row, f"history_{quantity}", budget) for _, row in rows.iterrows()]
-            low, middle, high = np.percentile(curves, [10, 50, 90], axis=0, method="nearest")
-            style, positive = _style(methods.index(method)), positive and not np.any(low < 0)
-            ax.plot(budget, middle, label=_plain(method), **style)
-            ax.fill_between(budget, low, high, color=style["color"], alpha=0.15, linewidth=0)
-        ylabel = "max|gradient|" if quantity == "max_jac" else "objective"
-        ax.set(title=_plain(problem), xlabel="evaluations", ylabel=ylabel, yscale="log" if positive else "linear")
-    return _with_legend(figure)
+            budget = np.unique(np.linspace(cost == "nfev", np.ceil(rows[cost].quantile(0.9)), _POINTS).round())
+            low, middle, high = np.percentile(
+                _curves(rows, quantity, against, budget), [10, 50, 90], axis=0, method="nearest"
+            )
+            style = _style(methods.index(method))
+            shown = np.isfinite(middle)
+            ax.plot(budget[shown], middle[shown], label=_plain(method), **style)
+            if middle[-1] == -np.inf:
+                ax.scatter(
+                    budget[shown][-1:], middle[shown][-1:], color=style["color"], marker=style["marker"], zorder=3
+                )
+            bands.append((budget, low, high, style["color"]))
+        values = np.concatenate([np.concatenate(band[1:3]) for band in bands])
+        values = values[np.isfinite(values)]
+        floor = min(values.min(initial=np.inf), tolerance or np.inf)
+        for budget, low, high, colour in bands:
+            ax.fill_between(
+                budget, np.maximum(low, floor), high, np.isfinite(high), color=colour, alpha=0.13, linewidth=0
+            )
+        if tolerance:
+            ax.hlines(tolerance, 0, 1, transform=ax.get_yaxis_transform(), color="0.3", linewidth=0.8)
+            ax.annotate(
+                f"tolerance {tolerance:g}",
+                (0.01, tolerance),
+                xycoords=ax.get_yaxis_transform(),
+                va="bottom",
+                fontsize="small",
+            )
+        scale = "log" if np.all(values >= 0) and np.any(values > 0) else "linear"
+        ax.set(title=_plain(problem), xlabel=against, ylabel=_LABELS[quantity], yscale=scale)
+    note = "Line: median, to a filled mark once half have converged. Band: 10th to 90th percentile."
+    return _with_legend(
+        figure, note + "\nf* is the least f that any method reached on the instance." * (quantity == "gap")
+    )
 
 
 def plot_profile(profile: pd.DataFrame, title: str = "", largest: float = 10.0) -> Figure:
@@ -73,14 +134,17 @@ def plot_profile(profile: pd.DataFrame, title: str = "", largest: float = 10.0) 
     end = min(largest, max(2, 1.1 * profile.index[-1])) if ratios else 1
     for number, method in enumerate(profile):
         taus, shares = [*profile.index, max(end, profile.index[-1])], [*profile[method], profile[method].iloc[-1]]
-        ax.step(taus, shares, where="post", label=_plain(method), **_style(number))
+        style = _style(number) | {"markevery": (number, max(1, len(taus) // 6))}
+        ax.step(taus, shares, where="post", label=_plain(method), **style)
     if ratios:
         ax.set_xscale("log", base=2)
         ax.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+    else:
+        ax.set_xscale("symlog", linthresh=_GAIN_LINEAR_BELOW)
     xlabel = "τ: cost over the best method's" if ratios else "τ: place between the best method (0) and the worst (1)"
     ax.set(
         title=_plain(title),
-        xlim=(1, end) if ratios else (-0.02, 1.02),
+        xlim=(1, end) if ratios else (-0.2 * _GAIN_LINEAR_BELOW, 1.5),
         ylim=(0, 1.02),
         xlabel=xlabel,
         ylabel="share of problems",
@@ -93,7 +157,8 @@ def _bars(ax: Any, heights: pd.DataFrame, table: pd.DataFrame) -> None:
     width, methods = 0.8 / heights.shape[1], list(table["method"].unique())
     for number, name in enumerate(heights):
         places = np.arange(len(heights)) + (number + 0.5) * width - 0.4
-        ax.bar(places, heights[name], width, label=_plain(name), color=_style(methods.index(name))["color"])
+        looks = {"color": _style(methods.index(name))["color"], "hatch": _HATCHES[methods.index(name) % len(_HATCHES)]}
+        ax.bar(places, heights[name], width, label=_plain(name), edgecolor="0.15", linewidth=0.5, **looks)
     ax.set_xticks(range(len(heights)), [_plain(name) for name in heights.index])
     ax.yaxis.set_major_formatter(PercentFormatter(1))
 
@@ -145,8 +210,8 @@ def plot_coefficients(table: pd.DataFrame, x: np.ndarray, names: list[str]) -> F
         paths = pd.DataFrame(x[rows.index]).groupby(rows["l1"].to_numpy()).mean()
         order = (paths != 0).sum().sort_values(ascending=False, kind="stable").index[:_MOST_PATHS]  # first to enter
         ax.plot(paths.index, paths[order[_NAMED_PATHS:]], color="0.75", linewidth=0.6)
-        for feature in order[:_NAMED_PATHS]:
-            ax.plot(paths.index, paths[feature], label=_plain(names[feature]))
+        for number, feature in enumerate(order[:_NAMED_PATHS]):
+            ax.plot(paths.index, paths[feature], label=_plain(names[feature]), **_style(number))
         ax.set(title=_plain(label), xlabel="λ", ylabel="coefficient", xscale="log")
         ax.legend(fontsize="x-small")
     return figure

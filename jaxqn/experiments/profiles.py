@@ -4,7 +4,7 @@ A profile is a table with τ as its index and a column for each method, which ho
 the problems on which that method's measure is at most τ.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,16 +12,24 @@ import pandas as pd
 _PROBLEM = ["problem", "instance"]
 
 
-def summary(table: pd.DataFrame) -> pd.DataFrame:
-    """Return, for each problem and method, the solves, the failure rate, and the mean steps and evaluations."""
-    groups = table.assign(failed=~table["success"]).groupby(["problem", "method"], sort=False)
-    return groups.agg(
+def summary(table: pd.DataFrame, by: Sequence[str] = ()) -> pd.DataFrame:
+    """Return, for each problem and method, the solves, the failure rate, and the mean steps and evaluations.
+
+    With `by`, some of the grid's columns, each of their points has its own rows, and the spread over seeds too.
+    """
+    groups = table.assign(failed=~table["success"]).groupby(["problem", *by, "method"], sort=False, dropna=False)
+    found = groups.agg(
         solves=("failed", "size"),
         failure_rate=("failed", "mean"),
         mean_nit=("nit", "mean"),
         mean_nfev=("nfev", "mean"),
         max_nfev=("nfev", "max"),
     )
+    if not by:
+        return found
+    found = found.assign(std_nit=groups["nit"].std(), std_nfev=groups["nfev"].std())
+    points = found.groupby(["problem", *by], sort=False, dropna=False).ngroup()
+    return found.iloc[np.argsort(points.to_numpy(), kind="stable")]
 
 
 def need_history(table: pd.DataFrame) -> None:

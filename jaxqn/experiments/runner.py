@@ -1,25 +1,34 @@
 """Running a grid of methods, settings, problems and seeds through the batched solver."""
 
+import contextlib
 import dataclasses
-import inspect
+import functools
 import itertools
 import os
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax.sharding import Mesh
 
 from jaxqn import _settings as check
+from jaxqn._settings import jax_setting
+from jaxqn.batch.cores import cores
 from jaxqn.batch.progress import Line
+from jaxqn.experiments import processes
+from jaxqn.experiments.contenders import Contender, contenders_from
 from jaxqn.experiments.instances import Instances
-from jaxqn.experiments.store import HISTORY, SOLUTION, Part, Store, assemble, with_seconds
+from jaxqn.experiments.manifest import Description
+from jaxqn.experiments.store import HISTORY, POINT, SOLUTION, Part, Store, assemble, instances_of, with_seconds
 from jaxqn.experiments.tasks import Task
+from jaxqn.linalg import ceil_div
 from jaxqn.methods.base import Method
-from jaxqn.methods.registry import FACTORIES, check_method, resolve
+from jaxqn.methods.registry import resolve
 from jaxqn.searches.base import LineSearch
 from jaxqn.solve.minimize import minimize_batch
 from jaxqn.solve.options import Options
@@ -27,37 +36,9 @@ from jaxqn.solve.result import Result
 from jaxqn.step.status import Status
 
 _BATCH_BYTES = 2**28
+_HISTORY_BYTES = 64  # for each step
+_NO_LIMIT = 2**31 - 1
 _COLUMNS = ("problem", "method", "instance", "seed", "success", "status", "nit", "nfev", "fun", "max_jac")
-
-
-class _Contender(NamedTuple):
-    label: str
-    method: str | Method
-    settings: dict[str, Any]
-
-
-def _contenders(methods: Any, settings: Mapping[str, Mapping[str, Sequence[Any]]]) -> list[_Contender]:
-    names = [methods] if isinstance(methods, str) else list(methods)
-    if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
-        raise ValueError("methods must be a list of distinct names, or a dict from labels to methods")
-    named = dict(methods) if isinstance(methods, Mapping) else {name: name for name in names}
-    for label in settings:
-        if not isinstance(named.get(label), str) or named[label] not in FACTORIES:
-            raise ValueError(f"settings for {label!r} need it in methods, as one of {', '.join(FACTORIES)}")
-    contenders = []
-    for label, method in named.items():
-        if not settings.get(label):
-            contenders.append(_Contender(label, check_method(method), {}))
-            continue
-        for name, values in settings[label].items():
-            check.choice(f"a setting of {method}", name, inspect.signature(FACTORIES[method]).parameters)
-            if isinstance(values, str) or not np.iterable(values) or not len(values):
-                raise ValueError(f"settings[{label!r}][{name!r}] must be a list of values, not {values!r}")
-        for values in itertools.product(*settings[label].values()):
-            chosen = dict(zip(settings[label], values, strict=True))
-            text = ", ".join(f"{name}={value}" for name, value in chosen.items())
-            contenders.append(_Contender(f"{label}({text})", FACTORIES[method](**chosen), chosen))
-    return contenders
 
 
 def _describe(value: Any) -> Any:
@@ -72,7 +53,7 @@ def _describe(value: Any) -> Any:
 def _batches(runs: np.ndarray, most: int) -> list[tuple[np.ndarray, int]]:
     """Cut the runs into batches of one size, so that one compilation serves. Each comes with its real length."""
     count, length = runs.shape
-    size = -(-count // -(-count // max(1, most // length)))
+    size = ceil_div(count, ceil_div(count, max(1, most // length)))
     blocks = [(np.minimum(np.arange(i, i + size), count - 1), min(size, count - i)) for i in range(0, count, size)]
     return [(runs[block].ravel(), real * length) for block, real in blocks]
 
@@ -85,15 +66,32 @@ def solve_instances(instances: Instances, x0: Any, args: tuple[Any, ...], option
     return jax.block_until_ready(minimize_batch(task.fun, x0, (*shared, *args), in_axes=(0, *axes), l1=l1, **options))
 
 
-def _solve(
-    instances: Instances, contender: _Contender, rows: np.ndarray, real: int, options: dict[str, Any], solutions: bool
-) -> Part:
-    task, options = instances.task, options | {"method": contender.method}
-    x0, args = jax.block_until_ready(instances.make(rows))
+class Job(NamedTuple):
+    """A batch of one task's problems, for one method."""
+
+    instances: Instances
+    contender: Contender
+    rows: np.ndarray
+    real: int  # the rest are padding
+    options: dict[str, Any]
+
+    def compile(self) -> tuple[Any, tuple[Any, ...]]:
+        """Compile the solve if need be, by one that stops at each start. Returns the starts and the arguments."""
+        x0, args = self.instances.make(self.rows)
+        if self.options["devices"] is not None:  # every process has made the whole batch
+            x0, args = jax.device_get((x0, args))
+        solve_instances(self.instances, x0, args, self.options | {"maxfev": 1})
+        return x0, args
+
+
+def _solve(job: Job, solutions: bool) -> Part:
+    instances, contender, rows, real, options = job
+    task = instances.task
     began = time.perf_counter()
-    solve_instances(instances, x0, args, options | {"maxfev": 1})  # compiles if need be, and stops at each start
+    x0, args = job.compile()
     compiled = time.perf_counter()
-    result = solve_instances(instances, x0, args, options | {"maxfev": 2**31 - 1})
+    result = solve_instances(instances, x0, args, options | {"maxfev": _NO_LIMIT})
+    result = jax.device_get(result)
     finished = time.perf_counter()
 
     largest = [
@@ -122,6 +120,7 @@ def _solve(
         part[SOLUTION] = np.hstack(
             [np.reshape(np.asarray(leaf), (len(rows), -1)) for leaf in jax.tree.leaves(result.x)]
         )[kept]
+    part[POINT] = part["instance"] // len(instances.axes["seed"])
     return with_seconds(part, compiled - began, finished - compiled)
 
 
@@ -146,6 +145,7 @@ def sweep(
     progress: bool = True,
     chain: bool = False,
     solutions: bool = False,
+    devices: Mesh | Sequence[Any] | None = None,
 ) -> pd.DataFrame:
     """Solve every problem of every task with every method, and return a table with one row a solve.
 
@@ -153,7 +153,8 @@ def sweep(
 
     Args:
         tasks: The problems.
-        methods: Names from `jaxqn.METHODS`, or a dict from labels to names or method objects.
+        methods: Names from `jaxqn.METHODS`, or a dict from labels to names or method objects. A name may
+            have settings, as in `"lbfgs(memory=[5, 20])"`.
         settings: For some of the methods, lists of values of their settings, as in
             `{"lbfgs": {"memory": [5, 20]}}`. Every combination is run.
         seeds: The seeds, or how many to use from 0.
@@ -162,81 +163,145 @@ def sweep(
         maxiter: As for `jaxqn.minimize`.
         history: Add columns such as `history_fun`, each cell an array. Most plots need them.
         out: A directory in which each batch is kept as it finishes. The same call resumes
-            from it, and a different sweep is refused.
+            from it, one with more seeds or more methods adds to it, and any other is refused.
         batch_size: The most problems in one batch, and so the most that an interruption loses.
         progress: Show a bar that counts finished solves.
         chain: Start each problem from the one before it on its task's `path`, if the task has one.
         solutions: Add the column `solution`, each cell the leaves of x, flattened and joined.
+        devices: Devices or a mesh to shard each batch over. None is all of this process's accelerators. If they
+            belong to several processes, each makes the same call and gets the table, and the first writes.
     """
-    return planned(**locals())()
+    plan = Sweep(
+        tasks,
+        methods,
+        settings=settings,
+        seeds=seeds,
+        line_search=line_search,
+        gtol=gtol,
+        maxiter=maxiter,
+        history=history,
+        batch_size=batch_size,
+        chain=chain,
+        solutions=solutions,
+        devices=devices,
+    )
+    plan.claim(out)
+    return plan.run(progress)
 
 
-def planned(
-    tasks: Task | Sequence[Task],
-    methods: Any,
-    *,
-    settings: Mapping[str, Mapping[str, Sequence[Any]]] | None,
-    seeds: int | Sequence[int],
-    line_search: LineSearch | None,
-    gtol: float | None,
-    maxiter: int,
-    history: bool,
-    out: str | os.PathLike[str] | None,
-    batch_size: int,
-    progress: bool,
-    chain: bool,
-    solutions: bool,
-) -> Callable[[], pd.DataFrame]:
-    """Check a sweep and claim its directory. Returns the function that runs it."""
-    tasks = [tasks] if isinstance(tasks, Task) else list(tasks)
-    if not tasks or not all(isinstance(t, Task) for t in tasks) or len({t.name for t in tasks}) < len(tasks):
-        raise ValueError("tasks must be a Task, or a list of them with distinct names")
-    Options(search=line_search, gtol=gtol, maxiter=maxiter, history=history).checked()
-    contenders, batch_size = _contenders(methods, settings or {}), check.whole("batch_size", batch_size, 1)
-    seeds = list(seeds) if isinstance(seeds, Sequence | np.ndarray) else range(check.whole("seeds", seeds, 1))
-    chain, solutions = check.flag("chain", chain), check.flag("solutions", solutions)
-    for task in tasks:
-        _check_names(
-            task,
-            task.grid,
-            [*_COLUMNS, *[SOLUTION] * solutions, *(name for each in contenders for name in each.settings)],
-        )
-    families = [Instances(task, [check.whole("a seed", seed, 0) for seed in seeds]) for task in tasks]
-    for instances, contender in itertools.product(families, contenders):  # before a directory is claimed
-        resolve(contender.method, instances.variables, jnp.result_type(float))
-    limits = [max(1, min(batch_size, _BATCH_BYTES // (each.nbytes + 64 * int(maxiter) * history))) for each in families]
+class Sweep:
+    """A sweep whose arguments, which are `sweep`'s, have been checked."""
 
-    options = {"line_search": line_search, "gtol": gtol, "maxiter": maxiter, "history": history}
-    store = None
-    if out is not None:
-        description = {
-            "tasks": [instances.identity() for instances in families],
-            "methods": {contender.label: _describe(contender.method) for contender in contenders},
-            **{name: _describe(value) for name, value in options.items()},
+    def __init__(
+        self,
+        tasks: Task | Sequence[Task],
+        methods: Any,
+        *,
+        settings: Mapping[str, Mapping[str, Sequence[Any]]] | None = None,
+        seeds: int | Sequence[int],
+        line_search: LineSearch | None,
+        gtol: float | None,
+        maxiter: int,
+        history: bool,
+        batch_size: int = 512,
+        chain: bool,
+        solutions: bool,
+        devices: Mesh | Sequence[Any] | None,
+    ) -> None:
+        tasks = [tasks] if isinstance(tasks, Task) else list(tasks)
+        if not tasks or not all(isinstance(t, Task) for t in tasks) or len({t.name for t in tasks}) < len(tasks):
+            raise ValueError("tasks must be a Task, or a list of them with distinct names")
+        Options(search=line_search, gtol=gtol, maxiter=maxiter, history=history).checked()
+        self.options = {"line_search": line_search, "gtol": gtol, "maxiter": maxiter, "history": history}
+        self.contenders = contenders_from(methods, settings or {})
+        self.chain = check.flag("chain", chain)
+        self.solutions = check.flag("solutions", solutions)
+        self.mesh = processes.sweep_mesh(devices)
+        listed = seeds if isinstance(seeds, Sequence | np.ndarray) else range(check.whole("seeds", seeds, 1))
+        self.seeds = [check.whole("a seed", seed, 0) for seed in listed]
+
+        taken = [*_COLUMNS, *[SOLUTION] * solutions, *(name for each in self.contenders for name in each.settings)]
+        for task in tasks:
+            _check_names(task, task.grid, taken)
+        self.families = [Instances(task, self.seeds) for task in tasks]
+        for instances, contender in itertools.product(self.families, self.contenders):
+            resolve(contender.method, instances.variables, jnp.result_type(float))
+        most = check.whole("batch_size", batch_size, 1)
+        record = _HISTORY_BYTES * int(maxiter) * history
+        self.batch_sizes = [max(1, min(most, _BATCH_BYTES // (each.nbytes + record))) for each in self.families]
+        self.store: Store | None = None
+        self.parts: list[Part] = []
+
+    @functools.cached_property
+    def description(self) -> Description:
+        """The sweep as plain data."""
+        return {
+            "tasks": [instances.identity() for instances in self.families],
+            "methods": {contender.label: _describe(contender.method) for contender in self.contenders},
+            **{name: _describe(value) for name, value in self.options.items()},
             "precision": jnp.result_type(float).name,
-            "batch_size": limits,
-            **{name: True for name, chosen in (("chain", chain), ("solutions", solutions)) if chosen},
+            "batch_size": self.batch_sizes,
+            **{name: True for name, chosen in (("chain", self.chain), ("solutions", self.solutions)) if chosen},
         }
-        store = Store(out, description, [value for instances in families for value in instances.sample_values()])
 
-    jobs = [
-        (instances, contender, rows, real)
-        for instances, limit in zip(families, limits, strict=True)
-        for contender in contenders
-        for rows, real in _batches(instances.runs(chain), limit)
-    ]
+    def claim(self, out: str | os.PathLike[str] | None) -> None:
+        """Claim a directory, and take over what it holds."""
+        if out is None:
+            return
+        store = Store(out)
 
-    def run() -> pd.DataFrame:
-        parts = []
-        with Line(total=sum(job[-1] for job in jobs), unit="solve", disable=not progress) as bar:
-            for number, job in enumerate(jobs):
-                part = store.get(number) if store else None
-                if part is None:
-                    part = _solve(*job, options | {"chain": job[0].runs(chain).shape[1]}, solutions)
-                    if store:
-                        store.put(number, part)
-                parts.append(part)
-                bar.update(job[-1])
-        return assemble(parts)
+        def probes(seeds: tuple[int, ...]) -> list[float]:
+            return [value for instances in self.families for value in instances.sample_values(seeds)]
 
-    return run
+        self.parts = processes.from_writer(self.mesh, lambda: store.claim(self.description, probes))
+        self.store = store if processes.is_writer(self.mesh) else None
+
+    def _jobs(self) -> Iterator[Job]:
+        """Yield the batches that are still to be solved."""
+        for instances, size in zip(self.families, self.batch_sizes, strict=True):
+            runs = instances.runs(self.chain)
+            for contender in self.contenders:
+                own = (instances.task.name, contender.label)
+                done = [instances_of(p, self.seeds) for p in self.parts if (p["problem"][0], p["method"][0]) == own]
+                left = runs[~np.isin(runs, np.concatenate([[], *done])).all(axis=1)]
+                options = self.options | {"method": contender.method, "chain": runs.shape[1], "devices": self.mesh}
+                for rows, real in _batches(left, size) if len(left) else ():
+                    yield Job(instances, contender, rows, real, options)
+
+    @contextlib.contextmanager
+    def _compiling_ahead(self, jobs: list[Job]) -> Iterator[None]:
+        """Compile the later methods on the other cores meanwhile. Devices must all run programs in one order."""
+        firsts: dict[str, Job] = {}
+        for job in jobs:
+            firsts.setdefault(job.contender.label, job)
+        wide = jax_setting("jax_enable_x64")
+
+        def prepare(job: Job) -> None:
+            with jax.enable_x64(wide):  # JAX's context managers do not reach other threads
+                job.compile()
+
+        pool = ThreadPoolExecutor(cores())
+        try:
+            if self.mesh is None and len(firsts) > 1 and cores() > 1:
+                with contextlib.suppress(RuntimeError):  # no thread can be started once the main script has ended
+                    for job in firsts.values():
+                        pool.submit(prepare, job)  # an error there comes up again when the job is run
+            yield
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def run(self, progress: bool) -> pd.DataFrame:
+        """Solve what is left, and return the whole table."""
+        jobs = list(self._jobs())
+        total = len(self.contenders) * sum(map(len, self.families))
+        shown = progress and processes.is_writer(self.mesh)
+        bar = Line(total=total, initial=total - sum(job.real for job in jobs), unit="solve", disable=not shown)
+        with bar, self._compiling_ahead(jobs):
+            for job in jobs:
+                self.parts.append(_solve(job, self.solutions))
+                if self.store is not None:
+                    self.store.put(self.parts[-1])
+                bar.update(job.real)
+        table = assemble(self.parts, self.description)
+        table.attrs["device"] = processes.describe_devices(self.mesh)
+        return table

@@ -5,25 +5,30 @@ Every file appears whole or not at all. The formats are described in docs/sweeps
 
 import contextlib
 import csv
+import functools
 import io
+import itertools
 import json
-import math
 import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxqn.experiments import manifest as manifests
+from jaxqn.experiments.manifest import Description, seeds_of
+
 FORMAT = 4
 HISTORY = "history_"
 SOLUTION = "solution"
 Part = dict[str, np.ndarray]
 
+POINT = "_point"  # the number of a row's point in its grid, which more seeds do not change
 _SECONDS = "_seconds"
 
 
@@ -71,7 +76,15 @@ def _manifest(directory: Path) -> dict[str, Any]:
 
 def format_of(directory: Path | None) -> int:
     """Return the format that a directory's sweep was begun in, or today's if it holds none."""
-    return int(_manifest(directory)["format"]) if directory and (directory / "sweep.json").exists() else FORMAT
+    if directory is None or not (directory / "sweep.json").exists():
+        return FORMAT
+    manifest = _manifest(directory)
+    return int(manifest.get("first_format", manifest["format"]))
+
+
+def _first_seeds(manifest: dict[str, Any]) -> list[int]:
+    """Return the seeds that a sweep began with. Its probes are of those, and older parts are numbered by them."""
+    return list(manifest.get("first_seeds") or seeds_of(manifest["sweep"]))
 
 
 def _read_part(path: Path) -> Part:
@@ -83,57 +96,72 @@ def _read_part(path: Path) -> Part:
     raise ValueError(f"{path} is damaged; run the sweep again to redo that part")
 
 
-def _same(old: Any, new: Any) -> bool:
-    """Compare two descriptions, but not the last digits of their reals: NumPy's powers differ there between CPUs."""
-    if isinstance(old, dict) and isinstance(new, dict):
-        return list(old) == list(new) and all(map(_same, old.values(), new.values()))
-    if isinstance(old, list) and isinstance(new, list):
-        return len(old) == len(new) and all(map(_same, old, new))
-    if isinstance(old, float) and isinstance(new, float) and math.isclose(old, new, rel_tol=1e-14):
-        return True
-    return json.dumps(old) == json.dumps(new)
+def _part_paths(directory: Path) -> dict[int, Path]:
+    paths = [path for path in directory.glob("parts/*.npz") if re.fullmatch(r"0\d{5}|[1-9]\d{5,}", path.stem)]
+    return dict(sorted((int(path.stem), path) for path in paths))
+
+
+def _with_points(part: Part, manifest: dict[str, Any]) -> Part:
+    return part if POINT in part else part | {POINT: part["instance"] // len(_first_seeds(manifest))}
 
 
 class Store:
-    """The directory of one sweep. Opening it claims it, or checks that it holds this same sweep."""
+    """The directory of one sweep."""
 
-    def __init__(self, directory: str | os.PathLike[str], sweep: dict[str, Any], probes: list[float]) -> None:
+    def __init__(self, directory: str | os.PathLike[str]) -> None:
         self.directory = Path(directory)
-        manifest = self.directory / "sweep.json"
+        self.whole: set[int] = set()  # the numbers of the parts that are not damaged
+
+    def claim(self, sweep: Description, probes: Callable[[tuple[int, ...]], list[float]]) -> list[Part]:
+        """Claim the directory, or check that the sweep is the one there or adds to it. Returns the finished parts.
+
+        `probes` gives the objectives' values at two points, for some seeds.
+        """
+        path = self.directory / "sweep.json"
         if self.directory.exists() and not self.directory.is_dir():
-            raise ValueError(f"{directory} is a file; a sweep needs a directory")
-        if not manifest.exists():
+            raise ValueError(f"{self.directory} is a file; a sweep needs a directory")
+        sweep = json.loads(json.dumps(sweep))
+        values = functools.cache(probes)
+        if not path.exists():
             if any(self.directory.glob("parts/*")):
-                raise ValueError(f"{directory} has parts but no sweep.json; choose another directory")
+                raise ValueError(f"{self.directory} has parts but no sweep.json; choose another directory")
+            first = {"format": FORMAT, "sweep": sweep, "probes": values(tuple(seeds_of(sweep)))}
             self.directory.mkdir(parents=True, exist_ok=True)
-            content = json.dumps({"format": FORMAT, "sweep": sweep, "probes": probes}, indent=1)
-            write_atomically(manifest, content.encode(), overwrite=False)
-        stored, sweep = _manifest(self.directory), json.loads(json.dumps(sweep))
-        keys = sweep | stored["sweep"]
-        differing = [key for key in keys if not _same(stored["sweep"].get(key), sweep.get(key))]
-        if not differing and not np.allclose(stored["probes"], probes, rtol=1e-5, atol=0, equal_nan=True):
-            differing = ["objectives"]
+            write_atomically(path, json.dumps(first, indent=1).encode(), overwrite=False)
+        stored = _manifest(self.directory)
+        differing = manifests.differences(stored["sweep"], sweep)
+        if not differing and not np.allclose(
+            stored["probes"], values(tuple(_first_seeds(stored))), rtol=1e-5, atol=0, equal_nan=True
+        ):
+            differing = ["the objectives: their code, or the size or the signal of their data"]
         if differing:
             raise ValueError(
-                f"{directory} holds a different sweep (it differs in {', '.join(differing)}); choose another directory"
+                f"{self.directory} holds a different sweep (it differs in {'; '.join(differing)}); choose another directory"
             )
+        if not manifests.same(stored["sweep"], merged := manifests.extended(stored["sweep"], sweep)):
+            stored |= {"first_format": format_of(self.directory), "first_seeds": _first_seeds(stored)}
+            stored |= {"format": FORMAT, "sweep": merged}
+            write_atomically(path, json.dumps(stored, indent=1).encode())
         (self.directory / "parts").mkdir(exist_ok=True)
+        return self._finished(stored)
 
-    def _path(self, number: int) -> Path:
-        return self.directory / "parts" / f"{number:06}.npz"
+    def _finished(self, manifest: dict[str, Any]) -> list[Part]:
+        parts = []
+        for number, path in _part_paths(self.directory).items():
+            try:
+                parts.append(_with_points(_read_part(path), manifest))
+                self.whole.add(number)
+            except ValueError:
+                path.unlink()  # its rows are solved again
+        return parts
 
-    def get(self, number: int) -> Part | None:
-        """Return a finished part, or None if it is missing or damaged."""
-        try:
-            return _read_part(self._path(number))
-        except (FileNotFoundError, ValueError):
-            return None
-
-    def put(self, number: int, part: Part) -> None:
-        """Keep a finished part."""
+    def put(self, part: Part) -> None:
+        """Keep a finished part, under the lowest number that is free."""
+        number = next(number for number in itertools.count() if number not in self.whole)
         buffer = io.BytesIO()
         np.savez(buffer, **part)  # type: ignore[arg-type]
-        write_atomically(self._path(number), buffer.getvalue())
+        write_atomically(self.directory / "parts" / f"{number:06}.npz", buffer.getvalue())
+        self.whole.add(number)
 
 
 def with_seconds(part: Part, compiling: float, running: float) -> Part:
@@ -141,29 +169,49 @@ def with_seconds(part: Part, compiling: float, running: float) -> Part:
     return part | {_SECONDS: np.array([compiling, running])}
 
 
-def assemble(parts: Iterable[Part]) -> pd.DataFrame:
-    """Join parts into a table. `attrs["seconds"]` holds each method's compile and run time."""
-    frames, seconds = [], dict[str, dict[str, float]]()
+def instances_of(part: Part, seeds: list[int]) -> np.ndarray:
+    """Return the numbers that a part's problems have in a sweep with these seeds."""
+    if len(set(seeds)) < len(seeds):  # a seed that is given twice cannot be told from its twin, or added to
+        return part["instance"]
+    places = {seed: place for place, seed in enumerate(seeds)}
+    return part[POINT] * len(seeds) + np.array([places[seed] for seed in part["seed"].tolist()], int)
+
+
+def _frame(part: Part, seeds: list[int]) -> pd.DataFrame:
+    columns: dict[str, Any] = {name: values for name, values in part.items() if name not in (_SECONDS, POINT)}
+    columns["instance"] = instances_of(part, seeds)
+    for name in [name for name in columns if name.startswith(HISTORY)]:
+        columns[name] = pd.Series(np.split(columns[name], np.cumsum(part["nit"] + 1)[:-1]), dtype=object)
+    if part.get(SOLUTION, part["nit"]).ndim == 2:
+        columns[SOLUTION] = pd.Series(list(part[SOLUTION]), dtype=object)
+    return pd.DataFrame(columns)
+
+
+def assemble(parts: Iterable[Part], sweep: Description) -> pd.DataFrame:
+    """Join parts into a table, by task, method and instance. `attrs` has the seconds, the tolerance and the dtype."""
+    groups: dict[tuple[str, str], list[pd.DataFrame]] = {
+        (task["name"], label): [] for task in sweep["tasks"] for label in sweep["methods"]
+    }
+    seconds: dict[str, dict[str, float]] = {}
     for part in parts:
-        columns: dict[str, Any] = {name: values for name, values in part.items() if name != _SECONDS}
-        for name in [name for name in columns if name.startswith(HISTORY)]:
-            columns[name] = pd.Series(np.split(columns[name], np.cumsum(part["nit"] + 1)[:-1]), dtype=object)
-        if part.get(SOLUTION, part["nit"]).ndim == 2:
-            columns[SOLUTION] = pd.Series(list(part[SOLUTION]), dtype=object)
-        frames.append(pd.DataFrame(columns))
-        total = seconds.setdefault(str(part["method"][0]), {"compile": 0.0, "run": 0.0})
+        method = str(part["method"][0])
+        groups[str(part["problem"][0]), method].append(_frame(part, seeds_of(sweep)))
+        total = seconds.setdefault(method, {"compile": 0.0, "run": 0.0})
         total["compile"] += float(part[_SECONDS][0])
         total["run"] += float(part[_SECONDS][1])
+    frames = [
+        pd.concat(group).drop_duplicates("instance").sort_values("instance") for group in groups.values() if group
+    ]
     table = pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
-    table.attrs["seconds"] = seconds
+    table.attrs |= {"seconds": seconds, "gtol": sweep["gtol"], "dtype": sweep["precision"]}
     return table
 
 
 def load(directory: str | os.PathLike[str]) -> pd.DataFrame:
     """Return the table of a stored sweep. One that was interrupted gives the rows it finished."""
-    _manifest(Path(directory))
-    parts = [path for path in Path(directory).glob("parts/*.npz") if re.fullmatch(r"0\d{5}|[1-9]\d{5,}", path.stem)]
-    return assemble(map(_read_part, sorted(parts, key=lambda path: int(path.stem))))
+    manifest = _manifest(Path(directory))
+    parts = (_with_points(_read_part(path), manifest) for path in _part_paths(Path(directory)).values())
+    return assemble(parts, manifest["sweep"])
 
 
 def _as_text(value: Any) -> Any:

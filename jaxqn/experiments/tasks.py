@@ -34,6 +34,8 @@ class Task:
         score: Optionally, `score(x, *shared, *args)`: a dict of scalars, for more columns.
         path: The grid parameter, such as a penalty, along which `sweep(chain=True)` chains, from high to low.
         l1: Optionally, `l1(*shared, *args)`: one problem's `l1` for `jaxqn.minimize`, shaped like x.
+        settings: Numbers and words that `make` and `fun` were built from. A sweep's directory records them, so
+            that a change to one is refused by its name.
     """
 
     name: str
@@ -44,6 +46,7 @@ class Task:
     score: Callable[..., Mapping[str, Array]] | None = None
     path: str | None = None
     l1: Callable[..., PyTree] | None = None
+    settings: Mapping[str, int | float | str] = dataclasses.field(default_factory=dict)
 
 
 def _sensing(key: Array, *, ridge: Array, **options: Any) -> tuple[Array, tuple[Any, ...]]:
@@ -69,7 +72,9 @@ def sensing_task(
     fun = objectives[check.choice("objective", objective, objectives)]
     make = functools.partial(_sensing, m=m, n=n, signal=signal, regime=check.choice("regime", regime, ("high", "low")))
     name = f"sensing-{regime}" + ("" if objective == "logistic" else f"-{objective}")
-    return Task(name, fun, make, {"decay": decays, "ridge": ridges})
+    return Task(
+        name, fun, make, {"decay": decays, "ridge": ridges}, settings={"samples": m, "features": n, "signal": signal}
+    )
 
 
 def _fit(x: Array, A: Any, classes: Array, folds: Array, b: Array, ridge: Array, trains: Array) -> Array:

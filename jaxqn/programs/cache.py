@@ -3,6 +3,7 @@
 import collections
 import functools
 import threading
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -16,6 +17,7 @@ T = TypeVar("T")
 CAPACITY = 128
 
 _entries: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+_making: weakref.WeakValueDictionary[Hashable, Any] = weakref.WeakValueDictionary()
 _lock = threading.Lock()
 
 
@@ -26,16 +28,19 @@ def cached(key: Hashable, make: Callable[[], T], keep: Callable[[T], bool] = lam
     """
     key = key, tuned(), like_accelerator()
     with _lock:
-        if key in _entries and _entries[key][0] == version:
-            _entries.move_to_end(key)
-            return _entries[key][1]
-    value = make()
-    if keep(value):
+        making = _making.setdefault(key, threading.RLock())
+    with making:  # a second thread waits for the first, and does not compile the same again
         with _lock:
-            _entries[key] = version, value
-            while len(_entries) > CAPACITY:
-                _entries.popitem(last=False)
-    return value
+            if key in _entries and _entries[key][0] == version:
+                _entries.move_to_end(key)
+                return _entries[key][1]
+        value = make()
+        if keep(value):
+            with _lock:
+                _entries[key] = version, value
+                while len(_entries) > CAPACITY:
+                    _entries.popitem(last=False)
+        return value
 
 
 def clear() -> None:

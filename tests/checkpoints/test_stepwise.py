@@ -1,7 +1,6 @@
 """`solver`'s verdicts, which it reaches by differences."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 

@@ -123,7 +123,10 @@ def test_a_file_with_text_labels_gives_tables_and_plots(tmp_path, capsys):
     assert "accuracy 100.00%" in capsys.readouterr().out
     results = pd.read_csv(tmp_path / "results.csv")
     assert len(results) == 2 * 3 * 2 * 20 and set(results["label"]) == {"'=cat", "dog", "007"}
-    assert len(list(tmp_path.glob("*.png"))) == 7 and len(pd.read_csv(tmp_path / "path.csv")) == 40
+    assert {path.stem for path in tmp_path.glob("*.png")} == {path.stem for path in tmp_path.glob("*.pdf")}
+    assert (tmp_path / "gap_steps.pdf").exists()
+    assert not (tmp_path / "failures.png").exists()
+    assert len(pd.read_csv(tmp_path / "path.csv")) == 40
     assert main([*command, "--out", str(tmp_path)]) == 0
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "results.csv"), results)
 

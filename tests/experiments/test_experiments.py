@@ -84,7 +84,9 @@ def test_a_killed_sweep_resumes_to_the_same_table(stored, tmp_path):
     ("change", "named"),
     [
         ({"gtol": 1e-3}, "gtol"),
-        ({"seeds": 4}, "tasks"),
+        ({"seeds": 2}, "seeds"),
+        ({"maxiter": 60}, r"in maxiter, which was 50\)"),
+        ({"tasks": dataclasses.replace(TASK, grid=TASK.grid | {"spread": [2.0]})}, "spread"),
         ({"line_search": jaxqn.armijo()}, "line_search"),
         ({"tasks": dataclasses.replace(TASK, fun=lambda x, c: bowl(x + 1, c))}, "objectives"),
     ],
@@ -93,6 +95,30 @@ def test_a_different_sweep_is_refused(stored, change, named):
     with pytest.raises(ValueError, match=f"different sweep.*{named}"):
         run(out=stored[0], **change)
     pd.testing.assert_frame_equal(experiments.load(stored[0]), stored[1])
+
+
+def test_more_seeds_and_methods_add_to_a_sweep_and_solve_only_what_is_new(stored, tmp_path):
+    experiments.sweep(TASK, "lbfgs(initial_scale=0.1)", seeds=[2], history=True, batch_size=2, maxiter=50, out=tmp_path)
+    first = (tmp_path / "parts/000000.npz").read_bytes()
+    pd.testing.assert_frame_equal(run(out=tmp_path), stored[1])
+    pd.testing.assert_frame_equal(experiments.load(tmp_path), stored[1])
+    assert (tmp_path / "parts/000000.npz").read_bytes() == first
+    assert sum(len(store._read_part(path)["nit"]) for path in tmp_path.glob("parts/*")) == len(stored[1])
+
+
+def test_devices_give_the_same_table(stored):
+    pd.testing.assert_frame_equal(run(devices=jax.devices()), stored[1], atol=1e-9)
+
+
+def test_a_line_ends_where_half_of_its_solves_have_converged():
+    table = by_hand().assign(history_max_jac=lambda table: table["history_fun"].map(lambda f: f + 1e-7))
+    table.attrs["gtol"] = 1e-6
+    for against, end in (("evaluations", 8), ("steps", 1)):
+        (ax,) = experiments.plot_convergence(table, against=against).axes
+        assert ax.lines[1].get_xdata()[-1] == end
+    assert ax.texts[0].get_text() == "tolerance 1e-06"
+    assert ax.lines[0].get_linestyle() != ax.lines[1].get_linestyle()
+    assert experiments.plot_convergence(table, "gap").axes[0].lines[0].get_ydata()[0] == 8
 
 
 def test_a_sweep_resumes_on_a_cpu_that_rounds_its_settings_differently(stored, tmp_path):

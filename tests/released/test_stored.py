@@ -91,3 +91,8 @@ def test_an_interrupted_comparison_in_format_3_goes_on(tmp_path, monkeypatch):
     after = experiments.load(out)
     pd.testing.assert_frame_equal(after[before.columns][:6], before)
     assert len(after) == 2 * 2 * 6
+    assert main(["sweep", *SENSING, "--seeds", "3", "--out", str(out)]) == 0
+    more = experiments.load(out)
+    assert more["instance"].tolist() == list(range(9)) * 4
+    kept = more[more["seed"] < 2].reset_index(drop=True)
+    pd.testing.assert_frame_equal(kept.drop(columns="instance"), after.drop(columns="instance"))
