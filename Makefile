@@ -4,7 +4,7 @@ PYTHON ?= python3
 PYTEST = pytest -n auto --maxprocesses 4 --dist loadfile --durations 10
 CORE = $$(grep -rl --include 'test_*.py' 'mark\.core' tests)
 
-.PHONY: demo lint quick test test-newest test-oldest bench bench-h100
+.PHONY: demo docs lint quick test test-newest test-oldest bench bench-h100
 
 demo: .venv/experiments
 	.venv/bin/jaxqn sweep --problem digits
@@ -14,10 +14,13 @@ lint: .venv/dev
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 
+docs: .venv/dev
+	.venv/bin/mkdocs build
+
 quick: lint
 	.venv/bin/$(PYTEST) -q -m quick
 
-test: lint
+test: lint docs
 	.venv/bin/$(PYTEST) -v
 
 # The newest JAX needs Python 3.12 or later: make test-newest PYTHON=python3.13

@@ -20,12 +20,14 @@ TARGETS = {
     "nist": "speed.fitting.certified",
     "fits": "speed.fitting.batches",
     "fit-memory": "speed.fitting.memory",
+    "curve-fit": "speed.fitting.curves",
     "under-jit": "speed.costs.under_jit",
     "soak": "speed.soak.main",
     "corpus": "speed.verdicts.main",
 }
 OTHERS = {
     "defaults": "speed.cutest.candidates",
+    "floors": "speed.floors.main",
     "costly": "speed.choices.costly",
     "lanes": "speed.choices.lanes",
     "training": "speed.training.main",

@@ -7,6 +7,8 @@ from types import ModuleType
 from typing import Any
 
 MOVED = {
+    "_settings": ["_pytrees"],
+    "linalg.ring": ["methods.ring"],
     "methods.almost": ["methods.multisecant.almost"],
     "methods.bfgs": ["methods.single.bfgs"],
     "methods.classics": ["methods.single.classics"],
@@ -15,7 +17,7 @@ MOVED = {
     "methods.lbfgs": ["methods.single.lbfgs"],
     "methods.linalg": ["linalg"],
     "methods.multisecant": ["methods.multisecant.gubarev", "methods.multisecant.compact"],
-    "methods.ring": ["linalg.ring"],
+    "methods.seeded": ["methods.preconditioned"],
     "methods.sqn": ["methods.single.sqn"],
     "methods.weighted": ["methods.multisecant.weighted"],
     "methods.window": ["methods.multisecant.pairs"],
@@ -31,7 +33,10 @@ MOVED = {
     "step.stopping": ["checkpoints.stored"],
     "transform": ["interop.optimizer", "interop.scale_by"],
 }
-_RENAMED = {"checkpoints.stored": {"Point": "StoredPoint", "Line": "StoredLine", "State": "StoredState"}}
+_RENAMED = {
+    "checkpoints.stored": {"Point": "StoredPoint", "Line": "StoredLine", "State": "StoredState"},
+    "methods.preconditioned": {"Seeded": "Preconditioned"},
+}
 EXPERIMENTS = {
     **{f"experiments.{name}": [f"command.{name}"] for name in ("classifiers", "cli", "compile_cache", "reports")},
     **{f"experiments.{name}": [f"readers.{name}"] for name in ("datasets", "tables")},

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqn._settings import cast
-from jaxqn.linalg.control import targeting
+from jaxqn._pytrees import cast
 from jaxqn.methods.base import make_pair
+from jaxqn.xla.target import targeting
 
 ROOT = Path(__file__).parents[1]
 STORED = ROOT / "tests/stored"

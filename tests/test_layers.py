@@ -7,8 +7,8 @@ import pytest
 from tests.helpers import ROOT
 
 pytestmark = pytest.mark.quick
-LAYERS = ["linalg", "programs", "methods", "searches", "step", "verdict", "descent", "checkpoints", "fit", "batch"]
-LAYERS += ["posing", "derivatives", "solve", "interop", "problems", "readers", "experiments", "command"]
+LAYERS = ["xla", "linalg", "programs", "methods", "searches", "step", "verdict", "descent", "checkpoints", "fit"]
+LAYERS += ["batch", "posing", "derivatives", "solve", "interop", "problems", "readers", "experiments", "command"]
 
 
 def imported(path):
@@ -21,7 +21,7 @@ def imported(path):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_up(layer):
-    allowed = {"_settings", "_moved", *LAYERS[: LAYERS.index(layer) + 1]}
+    allowed = {"_checks", "_moved", "_pytrees", "_settings", *LAYERS[: LAYERS.index(layer) + 1]}
     for path in (ROOT / "jaxqn" / layer).rglob("*.py"):
         assert {name.split(".")[1] for name in imported(path) if name.startswith("jaxqn.")} <= allowed, path
 

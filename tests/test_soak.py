@@ -2,7 +2,7 @@
 
 import pytest
 
-from bench.speed import soak
+from bench.speed import soak, wide_soak
 
 
 @pytest.mark.parametrize(
@@ -13,3 +13,10 @@ from bench.speed import soak
 def test_no_claim_is_false(case, lenient):
     counts = soak.trial(100, 500, *case)
     assert not soak.false_claims(counts) and counts["unsolved"] <= 0.005 * counts["sound"]
+
+
+@pytest.mark.parametrize("dtype", soak.DTYPES)
+def test_no_claim_is_false_among_many_variables(dtype, lenient):
+    counts = wide_soak.trial(0, 50, 40, dtype)
+    assert not soak.false_claims(counts)
+    assert counts["unsolved"] <= 0.05 * counts["sound"]

@@ -22,7 +22,7 @@ from bench.common import OUT, REPEATS, row, save, seconds, table, target, timed
 from bench.problems import peers
 from bench.problems.workloads import CHAINED, GTOL, MAXITER, WORKLOADS, Workload
 
-TARGETS = {"sensing": 4, "path": 6, "multistart": 4, "chained": 6, "lasso": 3, "text": 1.5}
+TARGETS = {"sensing": 3.5, "path": 3.5, "multistart": 5, "chained": 8, "lasso": 3.5, "text": 2.5}  # on one core
 ALL = WORKLOADS | CHAINED
 LIMIT = 120.0  # seconds for one run of a peer; less once a faster peer is known
 ENOUGH = 0.95  # the share that a peer must solve to count
@@ -111,7 +111,7 @@ def duels() -> None:
             )[0]
             row(name, cores, ", ".join(peer), theirs, mine, theirs / mine, their_first, first, *rest, f"{solved:.1%}")
             measured[name, cores] = mine, theirs, first, their_first, peer[0]
-            if cores == ("all" if name == "path" else "one"):
+            if cores == "one":
                 target(f"{name}, {cores}, times faster", theirs / mine, least=TARGETS[name])
                 target(f"{name}, share solved", solved, least=1)
     # Someone with a path would warm-start, so the picture shows it chained.

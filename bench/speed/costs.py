@@ -43,8 +43,8 @@ def large(n: int = 10**6) -> None:
     table("One large problem", "solver", "ms a step", "vectors of temporaries")
     for name, taken, (_, temporaries) in zip(("jaxqn lbfgs", "optax L-BFGS"), times, (mine, theirs), strict=True):
         row(name, 1e3 * taken / STEPS, temporaries / (4 * n))
-    target("large, times faster", times[1] / times[0], least=1.8)
-    target("large, vectors of temporaries", mine[1] / (4 * n), most=28)
+    target("large, times faster", times[1] / times[0], least=1.9)
+    target("large, vectors of temporaries", mine[1] / (4 * n), most=25)
 
 
 def compilation() -> None:
@@ -61,7 +61,7 @@ def compilation() -> None:
         )
         pairs = (
             [(function, one) for function in alone],
-            [(function, inputs) for function in (_whole(w), peers.batched(w, "optax L-BFGS", "vmap"))],
+            [(function, inputs) for function in (_whole(w, gtol=None), peers.batched(w, "optax L-BFGS", "vmap"))],
             [(_training(opt, w), [opt.init(one[0]), *one]) for opt in (jaxqn.optimizer(), optax.lbfgs())],
         )
         for kind, pair in zip(worst, pairs, strict=True):
@@ -69,7 +69,7 @@ def compilation() -> None:
             mine, theirs = map(statistics.median, zip(*rounds, strict=True))
             row(name, kind, mine, theirs, mine / theirs)
             worst[kind] = max(worst[kind], mine / theirs)
-    for (kind, ratio), most in zip(worst.items(), (0.9, 0.9, 1), strict=True):
+    for (kind, ratio), most in zip(worst.items(), (0.9, 0.6, 0.9), strict=True):
         target(f"compile time over optax's, {kind}", ratio, most=most)
 
 

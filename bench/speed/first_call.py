@@ -44,7 +44,7 @@ def _first_calls() -> None:
 
         for kind, mine, theirs, values in (
             ("one", functools.partial(jaxqn.minimize, w.fun, x0, tuple(args), maxiter=0), alone, one),
-            ("batch", functools.partial(ours, w, maxiter=0), peers.batched(w, "optax L-BFGS", "vmap"), inputs),
+            ("batch", functools.partial(ours, w, gtol=None, maxiter=0), peers.batched(w, "optax L-BFGS", "vmap"), inputs),
         ):
             runs = mine, lambda f=theirs, values=values: jax.jit(f).lower(*values).compile() and None
             times = [
@@ -62,7 +62,7 @@ def _new_lambdas() -> None:
         return jaxqn.minimize(lambda x: workloads.logistic(x, A, b, ridge), np.zeros(5))
 
     times = [seconds(functools.partial(solve, ridge)) for ridge in np.linspace(0.1, 1, 50).tolist()]
-    target("a new lambda with a new number, ms", 1e3 * statistics.median(times), most=20)
+    target("a new lambda with a new number, ms", 1e3 * statistics.median(times), most=1.5)
 
 
 def _new_sizes() -> None:

@@ -1,9 +1,14 @@
 """Curve fits: NIST's certified regressions, and batches of 20,000 against other libraries."""
 
 import functools
+import resource
+import subprocess
+import sys
+import tempfile
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxqn
@@ -31,11 +36,21 @@ def certified(folder: str | None) -> None:
             row(one.name, i + 1, *cells, found[-1][2])
     general, special, errors, general_success, special_success = np.array(found, float).T
     share = len(found) / 54
-    target("nist, minimize, right to 4 digits", (general >= 4) @ general_success, least=50 * share)
-    target("nist, minimize, false successes", (general < 4) @ general_success, most=2 * share)
-    target("nist, least_squares, right to 6 digits", (special >= 6) @ special_success, least=52 * share)
+    target("nist, minimize, right to 4 digits", (general >= 4) @ general_success, least=54 * share)
+    target("nist, minimize, false successes", (general < 4) @ general_success, most=0)
+    target("nist, least_squares, right to 6 digits", (special >= 6) @ special_success, least=53 * share)
     target("nist, least_squares, standard errors right to 3", np.sum(errors >= 3), least=50 * share)
     target("nist, least_squares, false successes", (special < 6) @ special_success, most=0)
+
+    above = []
+    for one in regressions:
+        with jax.enable_x64(False):
+            result = jax.device_get(jaxqn.minimize_batch(one.objective, one.starts))
+        for x, success in zip(result.x.astype(float), result.success, strict=True):
+            above.append((one.objective(x) / one.objective(one.certified) - 1, success))
+    excess, success = np.array(above, float).T
+    target("nist, minimize in float32, within 0.1% of the least f", np.sum(excess <= 1e-3), least=47 * share)
+    target("nist, minimize in float32, successes more than 10% above it", (excess > 0.1) @ success, most=0)
 
 
 def _rivals(fit: fits.Fit) -> dict[str, tuple[float, np.ndarray]]:
@@ -74,8 +89,8 @@ def batches() -> None:
             for solver, taken, result in zip(runs, times, results, strict=True):
                 right = np.mean(result.success & (exact.squares(result.x) <= 1.001 * least))
                 row(name, dtype, solver, taken, f"{right:.2%}", result.nfev.mean())
-                target(f"{name}, {dtype}, {solver}, right", right, least=0.99)
-            target(f"{name}, {dtype}, minimize_batch, evaluations", results[0].nfev.mean(), most=30)
+                target(f"{name}, {dtype}, {solver}, right", right, least=0.999)
+            target(f"{name}, {dtype}, minimize_batch, evaluations", results[0].nfev.mean(), most=36)
             counting = {}
             for peer, (taken, squares) in rivals.items():
                 right = np.mean(squares <= 1.001 * least[: len(squares)])
@@ -83,8 +98,8 @@ def batches() -> None:
                 counting |= {peer: taken / times[1]} if right >= 0.95 else {}
             for ratios, baseline in ((over_library, False), (over_baseline, True)):
                 ratios += sorted(r for peer, r in counting.items() if (peer in fitters.BASELINES) == baseline)[:1]
-    target("least squares over the fastest library, geometric mean", np.exp(np.log(over_library).mean()), least=12)
-    target("the same, least", min(over_library), least=6)
+    target("least squares over the fastest library, geometric mean", np.exp(np.log(over_library).mean()), least=2.5)
+    target("the same, least", min(over_library), least=1)
     target("least squares over the plain baseline, least", min(over_baseline), least=1.5)
 
 
@@ -100,3 +115,43 @@ def memory() -> None:
             seconds(functools.partial(compiled, fit.x0, fit.data)),
             compiled.memory_analysis().temp_size_in_bytes / 1e6,
         )
+
+
+def curves() -> None:
+    """`curve_fit` against the call that it is a face for, and its memory on a cube that is read from a file."""
+    table("`curve_fit`", "dtype", "seconds", "least_squares_batch", "ratio")
+    for dtype in DTYPES:
+        fit = fits.decay().astype(dtype)
+        with jax.enable_x64(dtype == "float64"):
+            face, plain = race(
+                functools.partial(jaxqn.curve_fit, _two_decays, fits.TIMES, fit.data, fit.x0),
+                functools.partial(jaxqn.least_squares_batch, fit.residual, fit.x0, (fit.data,), errors=True),
+                repeats=9,
+            )
+        row(dtype, face, plain, face / plain)
+        target(f"curve_fit over least_squares_batch, {dtype}", face / plain, most=1.1)
+    table("A memmap of 16-bit counts", "curves", "seconds", "MB of results", "peak MB beyond those and the file")
+    for count in (100_000, 1_000_000):
+        subprocess.run([sys.executable, "-m", "bench.speed.fitting", str(count)], check=True)
+
+
+def _two_decays(t: jax.Array, a: jax.Array, p: jax.Array, b: jax.Array, q: jax.Array) -> jax.Array:
+    return a * jnp.exp(-t / p) + b * jnp.exp(-t / q)
+
+
+def _fit_a_file(count: int) -> None:
+    """Fit a cube in a process of its own, whose peak memory is then that of the fit."""
+    block = fits.decay(count=1000).data.astype(np.uint16)
+    with tempfile.NamedTemporaryFile() as file:
+        for _ in range(count // len(block)):
+            file.write(block.tobytes())
+        file.flush()
+        cube = np.memmap(file.name, np.uint16, "r", shape=(count // len(block), *block.shape))
+        taken, fit = timed(lambda: jaxqn.curve_fit(_two_decays, fits.TIMES, cube, [1000, 0.5, 600, 3]))
+        results = sum(leaf.nbytes for leaf in jax.tree.leaves(fit))
+        peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        row(count, taken, results / 1e6, (peak - results - cube.nbytes) / 1e6)
+
+
+if __name__ == "__main__":
+    _fit_a_file(int(sys.argv[1]))

@@ -32,7 +32,7 @@ gpu_device_info {
 }
 """
 NO_LAUNCH = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all", "opt-barrier")
-TARGETS = {"auto": 25, "ms_lbfgs": 100, "weighted_secant": 150, "least_squares_batch": 40}
+TARGETS = {"auto": 20, "ms_lbfgs": 100, "weighted_secant": 150, "least_squares_batch": 30}
 
 
 class Module:

@@ -10,8 +10,10 @@ import numpy as np
 
 import jaxqn
 from bench.common import row, table, target
+from bench.speed import wide_soak
 
 N, ROWS = 6, 12
+WIDE_COUNT = 200
 DTYPES = ("float64", "float32")
 FAMILIES = ("quadratic", "logistic", "valley", "barrier", "Poisson", "curve")
 SUMS_OF_SQUARES = (0, 2, 5)
@@ -229,6 +231,10 @@ def main(count: int = 4200) -> None:
     for seed, case in enumerate(cases):
         counts = trial(seed, count, *case)
         row(*(part or "" for part in case), count, counts["unsolved"], false_claims(counts) or 0)
+        total += counts
+    for n, dtype in itertools.product(wide_soak.SIZES, DTYPES):
+        counts = wide_soak.trial(n, WIDE_COUNT, n, dtype)
+        row(f"auto, n = {n}", dtype, "free", "", "", WIDE_COUNT, counts["unsolved"], false_claims(counts) or 0)
         total += counts
     row("all", "", "", "", "", total["solves"], f"{total['unsolved']} of {total['sound']}", false_claims(total) or 0)
     target("soak, false claims", sum(false_claims(total).values()), most=0)

@@ -16,6 +16,7 @@ from jaxqn.step.status import Status
 _ORDER = 3  # the most differences of past solutions that a start adds
 _SHRINKING = 0.7  # a difference is trusted if the next one was at most this share of it
 _NEAR = 0.5  # a start is poor if its gradient is more than this share of the gradient at a cold start
+_LOST = Status.NON_FINITE_START, Status.LINE_SEARCH_FAILED, Status.UNBOUNDED, Status.DIVERGED  # worth a cold start
 _POOR = int(Status.NON_FINITE_START)  # how an attempt that is given up ends
 
 
@@ -34,13 +35,25 @@ class Link(NamedTuple):
     @classmethod
     def first(cls, state: State) -> "Link":
         """Return the link of a run's first member."""
-        zero, no, x = jnp.zeros((), jnp.int32), jnp.array(False), state.current.x
-        return cls(zero, no, no, no, zero, zero, jnp.zeros((_ORDER + 2, len(x)), x.dtype), jnp.zeros((), x.dtype))
+        zero = jnp.zeros((), jnp.int32)
+        no = jnp.array(False)
+        x = state.current.x
+        return cls(
+            member=zero,
+            continues=no,
+            warm=no,
+            learned=no,
+            spent=zero,
+            known=zero,
+            differences=jnp.zeros((_ORDER + 2, len(x)), x.dtype),
+            cold_gradient=jnp.zeros((), x.dtype),
+        )
 
     def _start(self) -> Array:
         """Add differences for as long as they shrink: each was the error of stopping just before it, last time."""
         sizes = jnp.max(jnp.abs(self.differences), axis=1)
-        x, trusted = self.differences[0], jnp.array(True)
+        x = self.differences[0]
+        trusted = jnp.array(True)
         for order in range(1, _ORDER + 1):
             trusted &= (self.known > order + 1) & (sizes[order + 1] < _SHRINKING * sizes[order])
             x += where(trusted, self.differences[order], 0)
@@ -72,20 +85,19 @@ class Link(NamedTuple):
     def after(self, state: State, ended: Array, last: Array) -> tuple["Link", Array]:
         """Move on if the attempt has `ended`. Also tells whether the member is finished."""
         solved = state.status == int(Status.CONVERGED)
-        lost = (Status.NON_FINITE_START, Status.LINE_SEARCH_FAILED, Status.UNBOUNDED, Status.DIVERGED)
-        retry = self.warm & jnp.any(state.status == jnp.array(lost, jnp.int32))
+        retry = self.warm & jnp.any(state.status == jnp.array(_LOST, jnp.int32))
         differences = [state.current.x]
         for old in self.differences[:-1]:
             differences.append(differences[-1] - old)
         ahead = Link(
-            where(last, 0, self.member + 1),
-            ~last,
-            solved & ~last,
-            (state.nit > 0) | self.warm & self.learned,
-            jnp.zeros_like(self.spent),
-            where(solved & ~last, self.known + 1, 0),
-            jnp.stack(differences),
-            self.cold_gradient,
+            member=where(last, 0, self.member + 1),
+            continues=~last,
+            warm=solved & ~last,
+            learned=(state.nit > 0) | self.warm & self.learned,
+            spent=jnp.zeros_like(self.spent),
+            known=where(solved & ~last, self.known + 1, 0),
+            differences=jnp.stack(differences),
+            cold_gradient=self.cold_gradient,
         )
         again = self._replace(continues=jnp.array(True), warm=jnp.array(False), spent=state.nfev)
         return select(ended, select(retry, again, ahead), self), ended & ~retry

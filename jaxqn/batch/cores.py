@@ -15,7 +15,8 @@ _MEMBERSHIP = Path("/proc/self/cgroup")
 
 def _quota() -> float:
     """Return how many cores' time the process's control group, and those above it, allow."""
-    folders, quota = {_GROUPS, _GROUPS / "cpu"}, math.inf
+    folders = {_GROUPS, _GROUPS / "cpu"}
+    quota = math.inf
     with contextlib.suppress(OSError, ValueError):
         for _, controllers, path in (line.split(":", 2) for line in _MEMBERSHIP.read_text().splitlines()):
             if not controllers or "cpu" in controllers.split(","):
@@ -44,7 +45,9 @@ def together(jobs: Sequence[Callable[[threading.Event], T]]) -> list[T]:
 
     These are plain threads: an executor takes no work once the main script has ended.
     """
-    stop, results, errors = threading.Event(), dict[int, T](), list[BaseException]()
+    stop = threading.Event()
+    results = dict[int, T]()
+    errors = list[BaseException]()
 
     def run(number: int) -> None:
         try:
@@ -53,7 +56,8 @@ def together(jobs: Sequence[Callable[[threading.Event], T]]) -> list[T]:
             errors.append(error)
             stop.set()
 
-    threads, here = [], [0]
+    threads = []
+    here = [0]
     try:
         for number in range(1, len(jobs)):
             threads.append(threading.Thread(target=run, args=(number,)))

@@ -14,10 +14,11 @@ from jaxqn.batch import lanes
 from jaxqn.batch.grid import Grid, whole_shard
 from jaxqn.batch.plan import Plan
 from jaxqn.batch.queue import Queue
-from jaxqn.linalg.control import known_target, targeting
+from jaxqn.linalg import ceil_div
 from jaxqn.programs.unbatch import without_batches
 from jaxqn.step.interface import Outcome, Problem
 from jaxqn.step.space import gathered
+from jaxqn.xla.target import known_target, targeting
 
 
 def as_mesh(devices: Mesh | Sequence[Any] | None) -> Mesh | None:
@@ -54,8 +55,9 @@ def place(leaf: Any, batched: bool, mesh: Mesh) -> Any:
 
 def solve(plan: Plan, mesh: Mesh, grid: Grid, problem: Problem, report: Callable[..., None] | None) -> Outcome:
     """Give each device one block of whole runs of the innermost batch. Rows come back in the grid's order."""
-    batch, device = grid.shape[0], mesh.local_devices[0]
-    block = -(-batch // (mesh.size * plan.chain)) * plan.chain
+    batch = grid.shape[0]
+    device = mesh.local_devices[0]
+    block = ceil_div(batch, mesh.size * plan.chain) * plan.chain
     local = Grid((block, *grid.shape[1:]), grid.axes)
 
     def pad(leaf: Array, axes: tuple[bool, ...]) -> Array:
@@ -69,16 +71,30 @@ def solve(plan: Plan, mesh: Mesh, grid: Grid, problem: Problem, report: Callable
     leaves, tree = jax.tree.flatten(problem)
 
     def work(*leaves: Array) -> Outcome:
-        problem, index = jax.tree.unflatten(tree, leaves), lax.axis_index(mesh.axis_names)
-        schedule = lanes.schedule(plan, local, problem, local.size // plan.chain, bool(known_target()), device)
+        problem = jax.tree.unflatten(tree, leaves)
+        index = lax.axis_index(mesh.axis_names)
+        schedule = lanes.schedule(
+            plan=plan,
+            grid=local,
+            problem=problem,
+            jobs=local.size // plan.chain,
+            on_cpu=bool(known_target()),
+            device=device,
+        )
         queue = Queue(
-            plan.machine, local, local.size, plan.chain, schedule, report and functools.partial(report, device=index)
+            machine=plan.machine,
+            grid=local,
+            capacity=local.size,
+            chain=plan.chain,
+            schedule=schedule,
+            report=report and functools.partial(report, device=index),
         )
         real = jnp.clip(batch - block * index, 0, block)  # the padding is never solved
         run = functools.partial(queue.run, problem, whole_shard(local, real, plan.chain))
-        return without_batches(run) if device.platform == "cpu" else run()  # CPU devices shard one pool of threads
+        return without_batches(run) if device.platform == "cpu" else run()  # CPU devices share one pool of threads
 
-    specs, leaves = tuple(map(spec, grid.axes)), list(map(pad, leaves, grid.axes))
+    specs = tuple(map(spec, grid.axes))
+    leaves = list(map(pad, leaves, grid.axes))
     if any(AxisType.Explicit in each.axis_types for each in (mesh, *(jax.typeof(v).sharding.mesh for v in leaves))):
         # Traced inputs from a mesh with explicit axes cannot leave it, and must be split by hand.
         mesh = Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Explicit,) * len(mesh.axis_names))

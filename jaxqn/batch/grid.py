@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn.batch.padding import Rows, row
+from jaxqn.linalg import ceil_div
 from jaxqn.step.interface import Problem
 
 
@@ -56,7 +57,8 @@ class Grid:
 
     def join(self, problem: Problem, own: list[Array]) -> Problem:
         """Return one problem: its own parts, with the leaves that all share."""
-        (leaves, tree), supply = leaves_of(problem), iter(own)
+        leaves, tree = leaves_of(problem)
+        supply = iter(own)
         return jax.tree.unflatten(
             tree, [next(supply) if any(v) else leaf for leaf, v in zip(leaves, self.axes, strict=True)]
         )
@@ -85,17 +87,19 @@ class Shard(NamedTuple):
 
 
 def whole_shard(grid: Grid, batch: Any, chain: int) -> Shard:
-    """Return all of a grid as one share. Only the first `batch` of its innermost axis are real."""
+    """Return all of a grid as one shard. Only the first `batch` of its innermost axis are real."""
     others = grid.size // grid.shape[0]
-    return Shard(0, 1, -(-batch // chain) * others, batch * others, batch)
+    return Shard(queue=0, queues=1, jobs=ceil_div(batch, chain) * others, size=batch * others, batch=batch)
 
 
 def deal(size: int, chain: int, queues: int) -> tuple[list[Shard], list[Any]]:
-    """Shard out a batch with one axis. Also returns the numbers of each share's problems, in its order."""
-    shares, hands, runs = [], [], -(-size // chain)
+    """Deal out a batch with one axis. Also returns the numbers of each shard's problems, in its order."""
+    shards = []
+    hands = []
+    runs = ceil_div(size, chain)
     for queue in range(queues):
-        mine = Shard(queue, queues, 0, 0, size).run(np.arange(-(-runs // queues)))
+        mine = Shard(queue=queue, queues=queues, jobs=0, size=0, batch=size).run(np.arange(ceil_div(runs, queues)))
         numbers = (chain * mine[:, None] + np.arange(chain)).ravel()
         hands.append(numbers[numbers < size])
-        shares.append(Shard(*map(np.int32, (queue, queues, np.sum(mine < runs), len(hands[-1]), size))))
-    return shares, hands
+        shards.append(Shard(*map(np.int32, (queue, queues, np.sum(mine < runs), len(hands[-1]), size))))
+    return shards, hands

@@ -25,11 +25,12 @@ from jaxqn.batch.grid import Grid, Shard, deal
 from jaxqn.batch.plan import Plan
 from jaxqn.batch.progress import Line
 from jaxqn.batch.queue import Carry, Queue
-from jaxqn.linalg.control import like_accelerator
+from jaxqn.linalg import ceil_div
 from jaxqn.programs.cache import cached
 from jaxqn.programs.compilation import compiled
 from jaxqn.step.interface import UNFINISHED, Outcome, Problem, State
 from jaxqn.step.status import Status
+from jaxqn.xla.target import like_accelerator
 
 _HARD_AT_ONCE = 2048  # problems
 _SLICE = 0.15  # seconds
@@ -101,7 +102,8 @@ class _Compiled(NamedTuple):
 
     def slices(self, place: Place, *args: Any, most: int = 2**30) -> Iterator[Any]:
         """Run slice after slice, without end. The caller must wait for each result, so that the slice is timed."""
-        carry, budget = place.zeros(self.carry), min(most, self.first)
+        carry = place.zeros(self.carry)
+        budget = min(most, self.first)
         while True:
             began = time.perf_counter()
             # A rejected trial may leave NaN in the carry, and what comes from the host here is not the user's.
@@ -158,7 +160,8 @@ def solve_one(plan: Plan, place: Place, problem: Problem) -> Outcome:
         if jax.device_get(outcome.status) != UNFINISHED:
             return outcome
     program = cached(_key(plan, place, problem), lambda: _compile_one(plan, place, problem))
-    listener, steps = plan.listener, 0
+    listener = plan.listener
+    steps = 0
     for state, outcome in program.slices(place, problem, most=1 if listener and listener.every_step else 2**30):
         status, nit = jax.device_get((outcome.status, outcome.nit))
         stop = listener is not None and listener.hear(outcome, nit > steps, state.current.grad_max)
@@ -173,11 +176,15 @@ def solve_one(plan: Plan, place: Place, problem: Problem) -> Outcome:
 def _compile_queue(
     plan: Plan, place: Place, grid: Grid, problem: Problem, shard: Shard, least: int, queues: int
 ) -> _Compiled:
-    runs, fewest = -(-grid.size // plan.chain), -(-least // plan.chain)
+    runs = ceil_div(grid.size, plan.chain)
+    fewest = ceil_div(least, plan.chain)
     # Batches of nearby sizes share this program. An idle lane costs a CPU its time, and an accelerator next to none.
-    capacity, jobs = -(-runs // queues) * plan.chain, -(-fewest // queues) if place.on_cpu else runs
+    capacity = ceil_div(runs, queues) * plan.chain
+    jobs = ceil_div(fewest, queues) if place.on_cpu else runs
 
-    schedule = lanes.schedule(plan, grid, problem, jobs, place.on_cpu, place.device, place.on_cpu)
+    schedule = lanes.schedule(
+        plan=plan, grid=grid, problem=problem, jobs=jobs, on_cpu=place.on_cpu, device=place.device, fused=place.on_cpu
+    )
     first = Queue(plan.machine, grid, capacity, plan.chain, schedule)
 
     def make(fused: bool) -> Callable[..., Any]:
@@ -243,11 +250,17 @@ def _on_every_core(plan: Plan, place: Place, grid: Grid, problem: Problem, rows:
     size = grid.size
     grid, problem, least = _pad(place, grid, problem, rows)
     # Other people's code may itself wait for XLA's threads, so it gets only one of them.
-    queues = min(cores(), -(-grid.size // plan.chain)) if place.on_cpu and not plan.machine.objective.calls_out else 1
+    threaded = place.on_cpu and not plan.machine.objective.calls_out
+    queues = min(cores(), ceil_div(grid.size, plan.chain)) if threaded else 1
     shards, hands = deal(size, plan.chain, queues)
     problem, shards = place.put((problem, shards))
     key = *_key(plan, place, problem), grid, least, queues
-    program = cached(key, lambda: _compile_queue(plan, place, grid, problem, shards[0], least, queues))
+    program = cached(
+        key,
+        lambda: _compile_queue(
+            plan=plan, place=place, grid=grid, problem=problem, shard=shards[0], least=least, queues=queues
+        ),
+    )
     drawing = threading.Lock()
 
     def work(shard: Shard, hand: np.ndarray, stop: threading.Event) -> Outcome:

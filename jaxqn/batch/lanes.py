@@ -8,9 +8,10 @@ import jax
 from jaxqn.batch.grid import Grid
 from jaxqn.batch.passes import Schedule
 from jaxqn.batch.plan import Plan
-from jaxqn.linalg.hints import tuned
+from jaxqn.linalg import ceil_div
 from jaxqn.programs import jaxprs, kernels
 from jaxqn.step.interface import Problem
+from jaxqn.xla.hints import tuned
 
 _CACHE = 2**20  # bytes that the lanes of one CPU core should stay within
 _LARGE_MATRIX = 32  # rows
@@ -55,8 +56,10 @@ def schedule(
     plan: Plan, grid: Grid, problem: Problem, jobs: int, on_cpu: bool, device: Any = None, fused: bool = False
 ) -> Schedule:
     """Lay out a queue of at least `jobs` runs. A program that is `fused` may hold kernels."""
-    machine, one = plan.machine, grid.example(problem)
-    state, shared = jax.eval_shape(machine.blank, one), _bytes(grid.shared(problem))
+    machine = plan.machine
+    one = grid.example(problem)
+    state = jax.eval_shape(machine.blank, one)
+    shared = _bytes(grid.shared(problem))
     own = _bytes(one) - shared
     lanes = plan.lanes or (1 if machine.objective.calls_out else None)  # a callback may not map
     objective = jax.make_jaxpr(machine.evaluate)(state, one).jaxpr
@@ -75,7 +78,8 @@ def schedule(
         # A large factorization hides the first, and is done one lane at a time anyway.
         alone = whole or shared <= _CACHE and jaxprs.largest_factorization(objective) >= _LARGE_MATRIX
         lanes = 1 if alone else cpu_lanes(own, shared, _bytes(state), machine.intricate(one) and not fused)
-        lanes = -(-jobs // -(-jobs // lanes)) if plan.chain > 1 else lanes  # runs are few and long: fill every wave
+        if plan.chain > 1:  # runs are few and long, so every wave of them should be full
+            lanes = ceil_div(jobs, ceil_div(jobs, lanes))
     lanes = min(lanes, jobs)
     return Schedule(
         lanes, kernel="all" if whole and lanes == 1 else "solver" if fused else None, heavy=lanes > 1 and shared > own
@@ -85,4 +89,6 @@ def schedule(
 def schedule_of_one(plan: Plan, problem: Problem, on_cpu: bool, device: Any, fused: bool) -> Schedule:
     """Lay out a single solve, whose end is tested after every pass."""
     grid = Grid((1,), ((False,),) * len(jax.tree.leaves(problem)))
-    return schedule(plan, grid, problem, 1, on_cpu, device, fused)._replace(stride=1)
+    return schedule(plan=plan, grid=grid, problem=problem, jobs=1, on_cpu=on_cpu, device=device, fused=fused)._replace(
+        stride=1
+    )

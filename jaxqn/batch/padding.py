@@ -28,7 +28,8 @@ def row(leaf: Array | Rows, i: Array) -> Array:
     """Return a row of a batched leaf. An index past its end gives the last."""
     if not isinstance(leaf, Rows):
         return lax.dynamic_index_in_dim(leaf, i, keepdims=False, allow_negative_indices=False)
-    half, later = len(leaf.head), jnp.maximum(i - leaf.shift, 0)
+    half = len(leaf.head)
+    later = jnp.maximum(i - leaf.shift, 0)
     last = lax.select(later < half, row(leaf.tail, later), row(leaf.rest, jnp.maximum(later - half, 0)))
     return lax.select(i < half, row(leaf.head, i), last)
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.linalg.hints import packed_loop
 from jaxqn.programs.kernels import as_kernel
 from jaxqn.step.interface import Machine, Problem, State, descending, running
+from jaxqn.xla.hints import packed_loop
 
 T = TypeVar("T")
 P = TypeVar("P", bound=tuple[State, Any])  # a state, and its place in a chain

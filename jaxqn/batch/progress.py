@@ -24,7 +24,8 @@ class Bar:
     """The bar of one compiled batch, which its queues share. Each run of the program gets a new line."""
 
     def __init__(self, total: int) -> None:
-        self.total, self.lock = total, threading.Lock()
+        self.total = total
+        self.lock = threading.Lock()
         self.line: Any = None
         self.counts: dict[int, int] = {}
 
@@ -34,7 +35,8 @@ class Bar:
                 self.line.close()
                 self.line = None
             if self.line is None:
-                self.line, self.counts = Line(total=self.total, unit="problem"), {}
+                self.line = Line(total=self.total, unit="problem")
+                self.counts = {}
             self.counts[int(device)] = int(after)
             self.line.update(sum(self.counts.values()) - self.line.n)
             if self.line.n >= self.total:

@@ -15,15 +15,16 @@ from jaxqn.batch.plan import Listener, Plan
 from jaxqn.batch.progress import Bar
 from jaxqn.batch.queue import Queue
 from jaxqn.linalg import where
-from jaxqn.linalg.control import by_device
-from jaxqn.linalg.hints import tuned
 from jaxqn.programs.deferred import Target, can_defer, deferred
 from jaxqn.step.interface import Machine, Outcome, Problem, State, running
 from jaxqn.step.status import Status
+from jaxqn.xla.control import by_device
+from jaxqn.xla.hints import tuned
 
 
 def _alone(plan: Plan, target: Target, problem: Problem) -> Outcome:
-    machine, schedule = plan.machine, lanes.schedule_of_one(plan, problem, target.on_cpu, None, target.fused)
+    machine = plan.machine
+    schedule = lanes.schedule_of_one(plan, problem, target.on_cpu, None, target.fused)
 
     def run(state: State) -> State:
         return schedule.solve_one(machine, problem, state, None)
@@ -33,13 +34,17 @@ def _alone(plan: Plan, target: Target, problem: Problem) -> Outcome:
 
 def _queued(plan: Plan, grid: Grid, report: Any, target: Target, problem: Problem) -> Outcome:
     shard = whole_shard(grid, grid.shape[0], plan.chain)
-    schedule = lanes.schedule(plan, grid, problem, shard.jobs, target.on_cpu, None, target.fused)
-    return Queue(plan.machine, grid, grid.size, plan.chain, schedule, report).run(problem, shard)
+    schedule = lanes.schedule(
+        plan=plan, grid=grid, problem=problem, jobs=shard.jobs, on_cpu=target.on_cpu, device=None, fused=target.fused
+    )
+    return Queue(
+        machine=plan.machine, grid=grid, capacity=grid.size, chain=plan.chain, schedule=schedule, report=report
+    ).run(problem, shard)
 
 
 def _listened(machine: Machine, listener: Listener, problem: Problem) -> Outcome:
     def step(state: State) -> State:
-        new = Schedule().solve_one(machine, problem, state, budget=jnp.int32(1))
+        new: Any = Schedule().solve_one(machine, problem, state, budget=jnp.int32(1))
         answer = jax.ShapeDtypeStruct((), bool)
         news = machine.outcome(new)._replace(model=None), new.nit > state.nit, new.current.grad_max
         stop = lax.cond(
@@ -52,7 +57,8 @@ def _listened(machine: Machine, listener: Listener, problem: Problem) -> Outcome
 
 def solve(plan: Plan, grid: Grid, problem: Problem) -> Outcome:
     """Solve every problem of a grid. The outcome has the grid's axes in front, outermost first."""
-    machine, report = plan.machine, Bar(grid.size).report if plan.progress and grid.size else None
+    machine = plan.machine
+    report = Bar(grid.size).report if plan.progress and grid.size else None
     if plan.listener is not None:
         if grid.shape:
             raise ValueError(

@@ -19,8 +19,6 @@ from jaxqn.descent import restart
 from jaxqn.descent.machine import QuasiNewton
 from jaxqn.descent.steps import Descent, Pass
 from jaxqn.linalg import dot, finite, norm, select, tiny, where
-from jaxqn.linalg.control import branch
-from jaxqn.linalg.hints import once
 from jaxqn.methods.base import make_pair
 from jaxqn.step import history, stopping
 from jaxqn.step.interface import Problem, paused, running
@@ -31,6 +29,8 @@ from jaxqn.verdict import judge, scales, walk
 from jaxqn.verdict.judge import Standing
 from jaxqn.verdict.krylov import steps_after
 from jaxqn.verdict.products import difference_point, difference_product
+from jaxqn.xla.control import branch
+from jaxqn.xla.hints import once
 
 
 class Phase(enum.IntEnum):
@@ -49,7 +49,7 @@ class Probe(NamedTuple):
 
     phase: Array
     vector: Array  # the scales; the residual of conjugate gradients; or the direction to walk in
-    count: Array  # products left, or the way that is being walked
+    tally: Array  # products left, or the way that is being walked
     judging: Array  # the point may be a minimum
     energy: Array
     gain: Array
@@ -127,7 +127,7 @@ class Stepper:
     def _difference(self, state: Stepwise) -> _Difference:
         current = state.descent.current
         probe = state.probe
-        direction = self._free(probe.vector * scales.random_signs(probe.vector, probe.count), current)
+        direction = self._free(probe.vector * scales.random_signs(probe.vector, probe.tally), current)
         reach = jnp.sum(scales.sizes_of(current.x, probe.vector) / probe.vector) / len(direction)
         if not self._judges:
             return _Difference(direction, reach)
@@ -196,7 +196,7 @@ class Stepper:
         probes &= self._judges or self.problem.settings.search.guarded
         most = jnp.full_like(own.nit, scales.MOST_PRODUCTS)
         state = state._replace(
-            probe=state.probe.to(Phase.SCALES, probes, vector=guess, count=most, judging=hopeful & self._judges),
+            probe=state.probe.to(Phase.SCALES, probes, vector=guess, tally=most, judging=hopeful & self._judges),
             fruitless=fruitless,
             fell=state.fell & ~hopeful,
         )
@@ -222,16 +222,16 @@ class Stepper:
         own = state.descent
         probe = state.probe
         lengths, balanced = scales.rebalanced(probe.vector, difference.direction, product)
-        done = now & (balanced | (probe.count <= 1))
+        done = now & (balanced | (probe.tally <= 1))
         energy = jnp.sum(jnp.square(own.current.x / lengths))
-        probe = probe.to(Phase.SCALES, now, vector=lengths, count=probe.count - 1, energy=energy)
+        probe = probe.to(Phase.SCALES, now, vector=lengths, tally=probe.tally - 1, energy=energy)
 
         g = self.descent.region.gradient(own.current)
         least_gain = jnp.square(norm(g * lengths)) / (2 * len(g))
         allowed = judge.allowed_gain(self._standing(state._replace(probe=probe)), self.descent.tolerances)
         goes_on = done & probe.judging & (least_gain <= allowed)
         steps = jnp.minimum(steps_after(own.nit, jnp.array(False)), len(g) + 1)
-        probe = probe.to(Phase.DESCENT, done).to(Phase.GAIN, goes_on, vector=g, count=steps, gain=0 * energy)
+        probe = probe.to(Phase.DESCENT, done).to(Phase.GAIN, goes_on, vector=g, tally=steps, gain=0 * energy)
         guarded = self.problem.settings.search.guarded
         rescales = done & (~goes_on | own.stuck) & guarded
         probe = probe.to(Phase.RESUME, done & ~goes_on & (not guarded))
@@ -255,14 +255,14 @@ class Stepper:
 
         standing = self._standing(state)
         too_much = now & ~(gain <= judge.allowed_gain(standing, tolerances))
-        solved = (probe.count <= 1) | ~curved | (gain - probe.gain <= tolerances.eps * probe.gain)
+        solved = (probe.tally <= 1) | ~curved | (gain - probe.gain <= tolerances.eps * probe.gain)
         x = own.current.x
         radial = self._free(where(dot(self.descent.region.gradient(own.current), x) > 0, -x, x), own.current)
         across = finite(p * (norm(x) / norm(p)))
-        probe = probe.to(Phase.GAIN, now, vector=r + alpha * finite(product), count=probe.count - 1, gain=gain)
+        probe = probe.to(Phase.GAIN, now, vector=r + alpha * finite(product), tally=probe.tally - 1, gain=gain)
         direction = where(curvature < 0, across, radial)
         probe = probe.to(
-            Phase.WALK, now & solved, vector=direction, count=0 * probe.count, distance=self._first_stride(standing)
+            Phase.WALK, now & solved, vector=direction, tally=0 * probe.tally, distance=self._first_stride(standing)
         )
         own = own._replace(model=method.update(own.model, pair))
         return state._replace(descent=own, probe=probe.to(Phase.RESUME, too_much)), too_much
@@ -284,17 +284,17 @@ class Stepper:
         lower &= now
         turns = now & ~lower & (higher | (probe.distance >= walk.FARTHEST))
         slope = dot(region.gradient(own.current), probe.vector)
-        running_off = turns & ~higher & (probe.count == 0) & judge.is_running_off(slope, probe.gain, underflowed=False)
+        running_off = turns & ~higher & (probe.tally == 0) & judge.is_running_off(slope, probe.gain, underflowed=False)
 
         moves = lower & (own.nit < self.problem.settings.maxiter) & self.problem.settings.search.guarded
         moved = own._replace(current=select(moves, trial, own.current), nit=own.nit + moves.astype(jnp.int32))
         moved = history.recorded(moved, probe.distance, self.problem.settings.method.diagnostics(own.model), moves)
         further = probe.to(Phase.WALK, now, distance=walk.GROWTH * probe.distance)
         further = further.to(
-            Phase.WALK, turns, vector=-probe.vector, count=probe.count + 1, distance=self._first_stride(standing)
+            Phase.WALK, turns, vector=-probe.vector, tally=probe.tally + 1, distance=self._first_stride(standing)
         )
         state = state._replace(descent=moved, probe=further, fell=state.fell | moves)
-        return state, turns & (probe.count > 0), running_off | lower & ~moves, moves
+        return state, turns & (probe.tally > 0), running_off | lower & ~moves, moves
 
     def _status(self, state: Stepwise, minimum: Array, running_off: Array, refused: Array, nudged: Array) -> Array:
         own = state.descent

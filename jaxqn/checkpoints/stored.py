@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._settings import PyTree
+from jaxqn._pytrees import PyTree
 from jaxqn.checkpoints.stepwise import Phase, Probe, Stepwise
 from jaxqn.descent.restart import DEPTH
 from jaxqn.descent.steps import Descent, Progress, Terms
@@ -113,7 +113,7 @@ def opened(state: StoredState, rounding: float) -> Stepwise:
     probe = Probe(
         phase=fields["phase"],
         vector=state.line.Hg,
-        count=bracket.trials,
+        tally=bracket.trials,
         judging=bracket.last,
         energy=bracket.best_step,
         gain=bracket.best_rise,
@@ -163,7 +163,7 @@ def closed(state: Stepwise) -> StoredState:
     searching = StoredLine(Hg=-line.direction, fall=-line.slope, bracket=line.bracket, fresh=line.fresh)
     borrowed = line.bracket._replace(
         step=0 * line.bracket.step,
-        trials=probe.count,
+        trials=probe.tally,
         last=probe.judging,
         best_step=probe.energy,
         best_rise=probe.gain,
@@ -209,5 +209,5 @@ def first(descent: Descent) -> StoredState:
     count = jnp.zeros_like(descent.nit)
     zero = jnp.zeros_like(descent.line.slope)
     no = jnp.array(False)
-    probe = Probe(phase=count, vector=descent.current.g, count=count, judging=no, energy=zero, gain=zero, distance=zero)
+    probe = Probe(phase=count, vector=descent.current.g, tally=count, judging=no, energy=zero, gain=zero, distance=zero)
     return closed(Stepwise(descent, probe, fruitless=count, fell=no, met_gtol=no))

@@ -28,13 +28,15 @@ class Features(NamedTuple):
 def prepared(X: Any, names: list[str] | None, standardize: bool) -> tuple[Any, Features]:
     """Give each feature mean 0 and variance 1 if asked. Data that stays sparse is scaled, but not centred."""
     names = names or [str(number) for number in range(1, X.shape[1] + 1)]
-    means, scales = np.zeros(X.shape[1]), np.ones(X.shape[1])
+    means = np.zeros(X.shape[1])
+    scales = np.ones(X.shape[1])
     if standardize:
         from sklearn.preprocessing import StandardScaler
 
         scaler = StandardScaler(with_mean=not stays_sparse(X))
         X = scaler.fit_transform(X.toarray() if scipy.sparse.issparse(X) and scaler.with_mean else X)
-        means, scales = scaler.mean_ if scaler.with_mean else means, scaler.scale_
+        means = scaler.mean_ if scaler.with_mean else means
+        scales = scaler.scale_
     return X, Features(names, means, scales)
 
 
@@ -53,7 +55,9 @@ def coefficients(
     task: Task, table: pd.DataFrame, features: Features, methods: dict[str, Any], options: dict[str, Any]
 ) -> pd.DataFrame:
     """Fit each label to all the data, at each method's best penalty."""
-    frames, penalty, labels = [], penalty_of(table), list(task.grid["label"])
+    frames = []
+    penalty = penalty_of(table)
+    labels = list(task.grid["label"])
     for method, losses in path_table(table)["held_out_loss"].dropna().groupby("method", sort=False):
         best = losses.idxmin()[1]
         whole = Instances(dataclasses.replace(task, grid={"label": labels, "fold": [-1], penalty: [best]}), [0])

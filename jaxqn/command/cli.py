@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 import jax
 
 import jaxqn
-from jaxqn import _settings as check
+from jaxqn import _checks as check
 from jaxqn import experiments
 from jaxqn.command.compile_cache import compile_cache
 from jaxqn.command.methods import list_methods, show_method
@@ -132,7 +132,8 @@ def _classifier_task(options: argparse.Namespace, version: int) -> tuple[Any, An
     from jaxqn.command import classifiers, reports
     from jaxqn.readers import datasets, tables
 
-    name, folds = Path(options.problem).name, 5 if options.folds is None else options.folds
+    name = Path(options.problem).name
+    folds = 5 if options.folds is None else options.folds
     given = {flag: getattr(options, flag) for flag in _TABLE_FLAGS if getattr(options, flag) is not None}
     if options.problem == "digits":
         if given:
@@ -194,7 +195,9 @@ def _sweep(options: argparse.Namespace) -> None:
     with jax.enable_x64(not options.float32), compile_cache(not options.no_cache):
         with _plain_warnings():
             if options.problem == "sensing":
-                tasks, features, describe = _sensing_tasks(options), None, None
+                tasks = _sensing_tasks(options)
+                features = None
+                describe = None
             else:
                 task, features, describe = _classifier_task(options, version)
                 tasks = [task]

@@ -38,7 +38,8 @@ def _apply(settings: dict[str, Any]) -> None:
 @contextlib.contextmanager
 def compile_cache(wanted: bool) -> Iterator[None]:
     """Keep compiled programs in the platform's cache folder. One that is unwritable or damaged costs only time."""
-    settings, show = _settings(wanted), warnings.showwarning
+    settings = _settings(wanted)
+    show = warnings.showwarning
     before = {name: jax_setting(name) for name in settings}
 
     def filtered(message: Any, *rest: Any) -> None:

@@ -46,7 +46,8 @@ def describe(name: str, data: Dataset, features: Features, folds: int, unscaled:
         )
     ranges = data.X.max(axis=0) - data.X.min(axis=0)
     ranges = np.ravel(ranges.toarray() if hasattr(ranges, "toarray") else ranges)
-    wide, narrow = ranges.argmax(), np.where(ranges > 0, ranges, np.inf).argmin()
+    wide = ranges.argmax()
+    narrow = np.where(ranges > 0, ranges, np.inf).argmin()
     if unscaled and ranges[wide] > _UNLIKE * ranges[narrow]:
         warnings.warn(
             f"feature {features.names[wide]!r} ranges over {ranges[wide]:.3g} and {features.names[narrow]!r} over "
@@ -59,7 +60,8 @@ def report(table: pd.DataFrame, standardized: bool) -> None:
     """Print a few lines about each method."""
     print(f"Solved to max|gradient| <= {table.attrs['gtol']:g}, in {table.attrs['dtype']}, on {table.attrs['device']}")
     for method, rows in table.groupby("method", sort=False):
-        seconds, solved = table.attrs["seconds"][method], rows["success"]
+        seconds = table.attrs["seconds"][method]
+        solved = rows["success"]
         print(f"{method}: solved {solved.sum():,} of {len(rows):,} problems ({solved.mean():.1%})")
         for status, count in rows["status"][~solved].value_counts().items():
             print(f"  {count:,} ended with {status}. {Status[status].message}")
@@ -131,7 +133,8 @@ def write(table: pd.DataFrame, out: Path, features: Features | None) -> None:
         write_csv(classifiers.path_table(table), out / "path.csv")
     x = None
     if SOLUTION in table:
-        x, buffer = np.stack(table[SOLUTION]), io.BytesIO()
+        x = np.stack(table[SOLUTION])
+        buffer = io.BytesIO()
         x = x if features is None else features.original(x)
         np.savez(buffer, x=x)
         write_atomically(out / "solutions.npz", buffer.getvalue())

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._settings import owned
+from jaxqn._pytrees import owned
 from jaxqn.batch.grid import Grid
 from jaxqn.fit.covariance import of_jacobian
 from jaxqn.fit.state import FitMachine

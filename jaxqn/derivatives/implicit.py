@@ -30,12 +30,17 @@ def _in_box(
     box: Box, change: Box, x: Array, g: Array, dg: Array, hessian: Operator, guess: Operator | None, eps: float
 ) -> tuple[Array, Array]:
     """Return dx, and what the limits add to df. A held variable follows its bound, and the rest are solved for."""
-    free, df = ~box.edge(x), jnp.zeros((), x.dtype)
-    on_lower, on_upper = (x <= box.lower) & ((x < box.upper) | (g > 0)), x >= box.upper
+    free = ~box.edge(x)
+    df = jnp.zeros((), x.dtype)
+    on_lower = (x <= box.lower) & ((x < box.upper) | (g > 0))
+    on_upper = x >= box.upper
     if box.l1 is not None and change.l1 is not None:
         kink = (x == 0) & (jnp.abs(g) < box.l1) & (box.lower < box.upper)  # the penalty holds it, bound or no bound
-        on_lower, on_upper = on_lower & ~kink, on_upper & ~kink
-        g, dg, df = g + jnp.sign(x) * box.l1, dg + jnp.sign(x) * change.l1, dot(jnp.abs(x), change.l1)
+        on_lower = on_lower & ~kink
+        on_upper = on_upper & ~kink
+        g = g + jnp.sign(x) * box.l1
+        dg = dg + jnp.sign(x) * change.l1
+        df = dot(jnp.abs(x), change.l1)
     held = where(on_lower, change.lower, where(on_upper, change.upper, 0))
 
     def reduced(operator: Operator) -> Operator:
@@ -47,8 +52,10 @@ def _in_box(
 
 def _change(objective: Objective, problem: Problem, outcome: Outcome, changes: dict[int, Array]) -> tuple[Any, ...]:
     """Return how one problem's x, fun and aux change. `changes` is by place among the problem's leaves."""
-    space, (leaves, tree) = objective.space, jax.tree.flatten(problem)
-    x, theta = space.flatten(outcome.x), {i: leaves[i] for i in changes}
+    space = objective.space
+    leaves, tree = jax.tree.flatten(problem)
+    x = space.flatten(outcome.x)
+    theta = {i: leaves[i] for i in changes}
 
     def changed(theta: dict[int, Array]) -> Problem:
         return jax.tree.unflatten(tree, [theta.get(i, leaf) for i, leaf in enumerate(leaves)])

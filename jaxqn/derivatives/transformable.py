@@ -5,10 +5,11 @@ import functools
 from typing import Any
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
-from jaxqn._settings import jax_setting, owned
+from jaxqn._pytrees import owned
+from jaxqn._settings import jax_setting
 from jaxqn.batch import host, staged
 from jaxqn.batch.grid import Grid
 from jaxqn.batch.plan import Plan
@@ -46,7 +47,7 @@ def _batchable(plan: Plan, grid: Grid, problem: Problem) -> Outcome:
 def _check_indices(source: Objective, grid: Grid, problem: Problem) -> None:
     """Trace the objective at the first start, where `checkify` can see it. XLA drops this, since nothing reads it."""
     if source.primitives & _INDEXING and not source.effectful and grid.size and can_defer(problem):
-        first = grid.join(problem, grid.own(problem, np.int32(0))) if grid.shape else problem
+        first = grid.join(problem, grid.own(problem, jnp.int32(0))) if grid.shape else problem
         source.run(source.space.flatten(first.x0), first.data)
 
 

@@ -8,7 +8,7 @@ from jaxqn.linalg import dot, select, tiny, where
 from jaxqn.step import stopping
 from jaxqn.step.interface import Problem
 from jaxqn.step.point import Point
-from jaxqn.step.search import Line, descends, first_scale, seeded_length
+from jaxqn.step.search import Line, descends, first_scale, preconditioned_length
 from jaxqn.step.status import Status
 from jaxqn.step.tolerances import FEW_VARIABLES
 from jaxqn.verdict.judge import Standing
@@ -73,14 +73,16 @@ def from_scales(descent: Pass, state: Descent, now: Array, scales: Array, measur
     # Variables that move together add up, so each gets less than its own Newton step.
     diagonal = scales * scales / min(len(g), FEW_VARIABLES)
     diagonal = where(current.x != 0, jnp.minimum(diagonal, _FIRST_STEP * jnp.abs(current.x / g)), diagonal)
-    seeded = method.seed(g)
-    length = seeded_length(method, g)
+    preconditioned = method.seed(g)
+    length = preconditioned_length(method, g)
     scale = jnp.square(jnp.sqrt(dot(g * diagonal, g)) / length)
     measured &= descends(-scale)
-    shape = where(measured, diagonal / scale, 1) if seeded is g else jnp.ones_like(g)  # `hess_inv0` has given a shape
+    shape = where(measured, diagonal / scale, 1)
+    if preconditioned is not g:  # `hess_inv0` has given a shape
+        shape = jnp.ones_like(g)
     scale = where(measured, scale, first_scale(method, length, search.guarded))
 
-    direction = descent.region.feasible(current, -scale * shape * seeded)
+    direction = descent.region.feasible(current, -scale * shape * preconditioned)
     line = Line.along(search, g, direction, jnp.ones_like(scale), fresh=jnp.array(True))
     return state._replace(model=method.restart(state.model, now, g, scale, shape), line=select(now, line, state.line))
 

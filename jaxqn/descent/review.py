@@ -46,6 +46,22 @@ class Occasion(NamedTuple):
     fruitless: Array
 
 
+def _with_covariance(state: Descent, now: Array, examiner: Examiner, curvature: Curvature, verdict: Verdict) -> Descent:
+    """Work out the error bars from the measurement, if they are wanted."""
+    if state.notes.covariance is None or curvature.matrix is None:
+        return state
+    ran_off = verdict.faded & verdict.minimum
+    found = of_hessian(
+        region=examiner.region,
+        point=state.current,
+        matrix=curvature.matrix,
+        sizes=examiner.sizes,
+        eps=examiner.tolerances.eps,
+        ran_off=ran_off,
+    )
+    return state._replace(notes=state.notes._replace(covariance=select(now, found, state.notes.covariance)))
+
+
 class Review(NamedTuple):
     """The review, for one problem."""
 
@@ -69,18 +85,7 @@ class Review(NamedTuple):
             budget = self.descent.problem.evaluations_left(state.nfev)
             verdict = examiner.judge(curvature, standing, occasion.judged, occasion.vouched, budget, state.on_a_tail)
             state = self._counted(state, verdict.evaluations)
-            if state.notes.covariance is not None:
-                found = of_hessian(
-                    examiner.region,
-                    state.current,
-                    curvature.matrix,
-                    examiner.sizes,
-                    examiner.tolerances.eps,
-                    verdict.faded & verdict.minimum,
-                )
-                state = state._replace(
-                    notes=state.notes._replace(covariance=select(now, found, state.notes.covariance))
-                )
+            state = _with_covariance(state, now, examiner, curvature, verdict)
 
         nudged = self.descent.region.nudged(self.descent.space, state.current.x)
         status = self._status(state, occasion, verdict, nudged)

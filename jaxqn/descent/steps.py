@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.linalg import dot, select, where
-from jaxqn.linalg.hints import settled
 from jaxqn.methods.base import Model
 from jaxqn.step import history
 from jaxqn.step.interface import Problem, descending
@@ -20,6 +19,7 @@ from jaxqn.step.region import Region
 from jaxqn.step.search import Finding, Line, descends, judge_trial, secant_pair
 from jaxqn.step.space import Space
 from jaxqn.step.tolerances import SMALL_GRADIENT, Tolerances
+from jaxqn.xla.hints import settled
 
 _PATIENCE = 20  # steps with no progress that make a stall, and a third of all steps so far on top
 _PATIENCE_FEW = 2  # the same once the model's promise is lost in rounding, for few variables
@@ -106,7 +106,12 @@ class Pass(NamedTuple):
 
         # The model learns from the step, and gives the next direction.
         pair = secant_pair(
-            self.region, self.region.gradient(state.current), line.bracket.step, reached, finding.excess, learns
+            region=self.region,
+            g=self.region.gradient(state.current),
+            step=line.bracket.step,
+            reached=reached,
+            excess=finding.excess,
+            taken=learns,
         )
         current = select(moved, reached.point, state.current)
         model, direction = self.region.advance(method, state.model, pair, current, line.direction)

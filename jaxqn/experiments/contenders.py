@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqn import _settings as check
+from jaxqn import _checks as check
 from jaxqn.methods.base import Method
 from jaxqn.methods.registry import FACTORIES, check_method
 from jaxqn.searches.armijo import armijo

@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._settings import PyTree
+from jaxqn._pytrees import PyTree
 from jaxqn.experiments.tasks import Task
 from jaxqn.posing.foreign import converted
 
@@ -20,7 +20,8 @@ class Instances:
     """A task's problems, numbered with the seed varying fastest."""
 
     def __init__(self, task: Task, seeds: Sequence[int]) -> None:
-        self.task, self.shared = task, jax.tree.map(jnp.asarray, converted(tuple(task.shared)))
+        self.task = task
+        self.shared = jax.tree.map(jnp.asarray, converted(tuple(task.shared)))
         self.axes = {name: np.asarray(values) for name, values in {**task.grid, "seed": seeds}.items()}
         for name, values in self.axes.items():
             if values.ndim != 1 or not len(values) or values.dtype.kind not in "biufU":
@@ -29,7 +30,7 @@ class Instances:
             raise ValueError(f"the path of task {task.name!r} must name numbers in its grid, not {task.path!r}")
         self.index = np.array(list(itertools.product(*(range(len(values)) for values in self.axes.values()))))
         self._make = jax.jit(jax.vmap(self._make_one, (None, 0)))
-        self.score = (lambda *_: {}) if task.score is None else jax.jit(self._score)
+        self.score: Callable[..., dict[str, Any]] = (lambda *_: {}) if task.score is None else jax.jit(self._score)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -92,7 +93,7 @@ class Instances:
         }
 
     def sample_values(self, seeds: Sequence[int]) -> list[float]:
-        """Evaluate the first and last problems of some seeds near their starts. Code cannot be compared, but these can."""
+        """Evaluate the first and last problems of some seeds near their starts. Unlike code, values can be compared."""
 
         def nudge(leaf: Array) -> Array:
             leaf = leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(float)

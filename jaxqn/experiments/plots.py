@@ -7,8 +7,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter, PercentFormatter, ScalarFormatter
 
-from jaxqn import _settings as check
+from jaxqn import _checks as check
 from jaxqn.experiments.profiles import need_history, summary
+from jaxqn.linalg import ceil_div
 
 # The counts of these share no factor, so that lines differ without their colours, and no two of 40 look alike.
 _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
@@ -40,7 +41,7 @@ def _style(number: int) -> dict[str, Any]:
 
 def _figure(panels: int = 1) -> tuple[Figure, list[Any]]:
     columns = min(panels, 3)
-    rows = -(-panels // columns)
+    rows = ceil_div(panels, columns)
     figure = Figure(figsize=(max(6.4, 1 + 4.6 * columns), 0.8 + 3.8 * rows), layout="constrained")
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(panels)]
     for ax in axes:
@@ -133,7 +134,8 @@ def plot_profile(profile: pd.DataFrame, title: str = "", largest: float = 10.0) 
     ratios = profile.index[0] >= 1
     end = min(largest, max(2, 1.1 * profile.index[-1])) if ratios else 1
     for number, method in enumerate(profile):
-        taus, shares = [*profile.index, max(end, profile.index[-1])], [*profile[method], profile[method].iloc[-1]]
+        taus = [*profile.index, max(end, profile.index[-1])]
+        shares = [*profile[method], profile[method].iloc[-1]]
         style = _style(number) | {"markevery": (number, max(1, len(taus) // 6))}
         ax.step(taus, shares, where="post", label=_plain(method), **style)
     if ratios:
@@ -154,7 +156,8 @@ def plot_profile(profile: pd.DataFrame, title: str = "", largest: float = 10.0) 
 
 def _bars(ax: Any, heights: pd.DataFrame, table: pd.DataFrame) -> None:
     """Draw a group of bars for each row, and a colour for each column, which is a method in `table`."""
-    width, methods = 0.8 / heights.shape[1], list(table["method"].unique())
+    width = 0.8 / heights.shape[1]
+    methods = list(table["method"].unique())
     for number, name in enumerate(heights):
         places = np.arange(len(heights)) + (number + 0.5) * width - 0.4
         looks = {"color": _style(methods.index(name))["color"], "hatch": _HATCHES[methods.index(name) % len(_HATCHES)]}
@@ -194,7 +197,8 @@ def plot_path(path: pd.DataFrame) -> Figure:
     """Plot held-out loss against the penalty, and mark each method's best. The index is the method and the penalty."""
     figure, (ax,) = _figure()
     for number, (method, losses) in enumerate(path["held_out_loss"].dropna().groupby("method", sort=False)):
-        losses, style = losses.droplevel("method").sort_index(), _style(number)
+        losses = losses.droplevel("method").sort_index()
+        style = _style(number)
         ax.plot(losses.index, losses, label=_plain(method), **style)
         ax.plot(losses.idxmin(), losses.min(), "o", color=style["color"])
     ax.set(title="Cross-validation", xlabel="λ", ylabel="held-out loss", xscale="log")

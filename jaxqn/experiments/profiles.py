@@ -74,7 +74,8 @@ def _problems(table: pd.DataFrame) -> Iterator[pd.DataFrame]:
 
 def level_profile(table: pd.DataFrame, mu: float = 6.0) -> pd.DataFrame:
     """Return Gubarev's (52): the profile of the evaluations taken to come within 0.1^μ of the best decrease."""
-    table, costs = table.reset_index(drop=True), {}
+    table = table.reset_index(drop=True)
+    costs = {}
     for rows in _problems(table):
         start = rows["history_fun"].iloc[0][0]
         least = np.fmin.reduce([np.fmin.reduce(values) for values in rows["history_fun"]])
@@ -90,7 +91,8 @@ def gain_profile(table: pd.DataFrame, mu: float = 6.0) -> pd.DataFrame:
     Values are compared after (1 - q^μ) of the most evaluations that any method took. On each
     problem, q is such that μ = 1 means half the fewest.
     """
-    table, gains = table.reset_index(drop=True), dict[int, float]()
+    table = table.reset_index(drop=True)
+    gains = dict[int, float]()
     for rows in _problems(table):
         most = rows["nfev"].max()
         budget = (1 - (1 - rows["nfev"].min() / (2 * most)) ** mu) * most

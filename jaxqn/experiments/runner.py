@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
 
-from jaxqn import _settings as check
+from jaxqn import _checks as check
 from jaxqn._settings import jax_setting
 from jaxqn.batch.cores import cores
 from jaxqn.batch.progress import Line
@@ -60,7 +60,8 @@ def _batches(runs: np.ndarray, most: int) -> list[tuple[np.ndarray, int]]:
 
 def solve_instances(instances: Instances, x0: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Result:
     """Solve a batch of a task's problems."""
-    task, shared = instances.task, instances.shared
+    task = instances.task
+    shared = instances.shared
     axes = (*[None] * len(shared), *[0] * len(args))
     l1 = None if task.l1 is None else jax.vmap(task.l1, axes)(*shared, *args)
     return jax.block_until_ready(minimize_batch(task.fun, x0, (*shared, *args), in_axes=(0, *axes), l1=l1, **options))

@@ -64,7 +64,9 @@ def _manifest(directory: Path) -> dict[str, Any]:
     path = directory / "sweep.json"
     try:
         manifest = json.loads(path.read_bytes())
-        version, _, _ = int(manifest["format"]), manifest["sweep"].keys(), manifest["probes"]
+        version = int(manifest["format"])
+        _ = manifest["sweep"].keys()
+        _ = manifest["probes"]
     except FileNotFoundError:
         raise ValueError(f"{directory} holds no sweep: it has no sweep.json") from None
     except (ValueError, KeyError, TypeError, AttributeError):
@@ -136,7 +138,8 @@ class Store:
             differing = ["the objectives: their code, or the size or the signal of their data"]
         if differing:
             raise ValueError(
-                f"{self.directory} holds a different sweep (it differs in {'; '.join(differing)}); choose another directory"
+                f"{self.directory} holds a different sweep (it differs in {'; '.join(differing)}); "
+                "choose another directory"
             )
         if not manifests.same(stored["sweep"], merged := manifests.extended(stored["sweep"], sweep)):
             stored |= {"first_format": format_of(self.directory), "first_seeds": _first_seeds(stored)}

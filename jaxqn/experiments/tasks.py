@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn import _settings as check
+from jaxqn import _checks as check
 from jaxqn import problems
-from jaxqn._settings import PyTree
+from jaxqn._pytrees import PyTree
 from jaxqn.posing.foreign import is_scipy_sparse
 from jaxqn.problems.regression import predict
 
@@ -139,7 +139,8 @@ def _classification(name: str, X: Any, y: Any, folds: int) -> tuple[dict[str, Se
     if len(y) < check.whole("folds", folds, 2):
         raise ValueError(f"{name} has {len(y)} samples, too few for {folds} folds; use fewer with --folds")
     if len(labels) == 2:  # the later label is the positive one, and index 0 of the grid
-        labels, classes = labels[1:], 1 - classes
+        labels = labels[1:]
+        classes = 1 - classes
     shuffled = np.random.default_rng(0).permutation(len(y))
     fold = np.empty(len(y), int)
     fold[shuffled[np.argsort(classes[shuffled], kind="stable")]] = np.arange(len(y)) % folds
@@ -165,7 +166,15 @@ def ridge_path_task(
     grid, shared = _classification(name, X, y, folds)
     ridges = np.logspace(-6, 0, 20).tolist() if ridges is None else ridges
     fit = _fit_with_free_intercept if check.flag("free_intercept", free_intercept) else _fit
-    return Task(name, fit, _one_against_rest, grid | {"ridge": ridges}, shared, _held_out, path="ridge")
+    return Task(
+        name=name,
+        fun=fit,
+        make=_one_against_rest,
+        grid=grid | {"ridge": ridges},
+        shared=shared,
+        score=_held_out,
+        path="ridge",
+    )
 
 
 def _lasso_make(key: Array, *shared: Any, l1: Array, **point: Array) -> tuple[Array, tuple[Any, ...]]:
@@ -195,4 +204,13 @@ def lasso_path_task(name: str, X: Any, y: Any, *, folds: int = 5, penalties: Seq
         members = shared[1][:, None] == np.arange(len(grid["label"]))
         top = np.abs(X.T @ (members - members.mean(axis=0))).max() / len(members) or 1.0
         penalties = [float(f"{penalty:.3g}") for penalty in top * np.logspace(-3, 0, 20)]
-    return Task(name, _lasso_fit, _lasso_make, grid | {"l1": penalties}, shared, _lasso_scores, "l1", _lasso_weights)
+    return Task(
+        name=name,
+        fun=_lasso_fit,
+        make=_lasso_make,
+        grid=grid | {"l1": penalties},
+        shared=shared,
+        score=_lasso_scores,
+        path="l1",
+        l1=_lasso_weights,
+    )

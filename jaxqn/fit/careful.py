@@ -14,8 +14,6 @@ from jaxqn.fit import covariance
 from jaxqn.fit.model import FIRST_DAMPING, RELIEF, Linear, Quadratic, Sample, is_reckless, per, relieved, secant_update
 from jaxqn.fit.state import Fit, FitMachine, free_variables
 from jaxqn.linalg import block, clip, dot, eye, finite, outer, select, tiny, where
-from jaxqn.linalg.control import branch, seldom
-from jaxqn.linalg.hints import settled
 from jaxqn.linalg.orthogonal import inverse_of_product
 from jaxqn.step import history, stopping
 from jaxqn.step.interface import Problem, descending, paused
@@ -25,6 +23,8 @@ from jaxqn.step.tolerances import FEW_VARIABLES
 from jaxqn.verdict import judge
 from jaxqn.verdict.examine import Examiner, Verdict
 from jaxqn.verdict.krylov import Effort, steps_after
+from jaxqn.xla.control import branch, seldom
+from jaxqn.xla.hints import settled
 
 _PATIENCE = 6  # idle passes that make a stall
 _SUFFICIENT = 1e-4  # the share of the predicted gain that a step must achieve
@@ -161,7 +161,15 @@ class CarefulSteps(FitMachine):
         contradicted = (fall < -error) & (by_slopes > 0)
         fall = where((jnp.abs(fall) <= error) & (jnp.abs(by_slopes) <= 4 * error), by_slopes, fall)
 
-        reckless = is_reckless(current, point, region, work.linear.lengths, linear.lengths, work.gain, tolerances.eps)
+        reckless = is_reckless(
+            current=current,
+            trial=point,
+            region=region,
+            before=work.linear.lengths,
+            after=linear.lengths,
+            gain=work.gain,
+            eps=tolerances.eps,
+        )
         accepted = trying & jnp.isfinite(point.grad_max) & (fall > _SUFFICIENT * jnp.maximum(work.gain, 0))
         return Judged(
             point=point,

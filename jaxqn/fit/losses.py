@@ -85,4 +85,4 @@ def weighed(loss: str, output: Array, Jt: Array, f_scale: Array | None) -> Weigh
         return Weighed(dot(output, output) / 2, output, Jt)
     c = f_scale.astype(output.dtype)
     rho, slope, bend = ROBUST[loss](jnp.square(output / c))
-    return Weighed(where(c > 0, c * c * jnp.sum(rho) / 2, jnp.nan), output, Jt, slope, bend)
+    return Weighed(f=where(c > 0, c * c * jnp.sum(rho) / 2, jnp.nan), r=output, Jt=Jt, slope=slope, bend=bend)

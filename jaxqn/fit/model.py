@@ -55,12 +55,14 @@ class Linear(NamedTuple):
         eps = tolerances.eps
         if sample.slope is not None and sample.bend is not None:
             root = jnp.sqrt(jnp.maximum(sample.bend, caution * sample.slope))
-            Jt, r = Jt * root[None], where(root > 0, sample.pull / root, 0)
+            Jt = Jt * root[None]
+            r = where(root > 0, sample.pull / root, 0)
         magnitudes = jnp.abs(Jt)
         sums = row_sums(magnitudes)
         L, c = factor(Jt * reciprocal(sums)[:, None], r, tolerances.rounding)
         norms = jnp.sqrt(jnp.sum(L * L, axis=1))
-        L, lengths = L * reciprocal(norms)[:, None], sums * norms
+        L = L * reciprocal(norms)[:, None]
+        lengths = sums * norms
 
         # Each variable sees the residuals, and their rounding, along its own column. What a combination of
         # variables could gain is held to the most that any of them sees.
@@ -101,7 +103,8 @@ class Quadratic(NamedTuple):
         """
         T = inverse_root(self.W, damping, self.S)
         s, turn = (-dot(dot(T, v), T) for v in (self.g, bend))
-        along, length = dot(s, last), dot(s, s)
+        along = dot(s, last)
+        length = dot(s, s)
         turn *= jnp.square(along / dot(last, last))
         follows = (along * along > 0.8 * length * dot(last, last)) & (4 * dot(turn, turn) < length)
         return s, where(follows, turn, 0)
@@ -125,7 +128,7 @@ def is_reckless(
     """Tell whether a step should be rejected though f fell. `before` and `after` are the lengths of J's columns."""
     s = trial.x - current.x
     fall = (current.f - trial.f).astype(s.dtype)
-    # A variable that leaps to where it no longer matters cannot find its way back. In a box, another's bound may do that.
+    # A variable that leaps to where it no longer matters cannot find its way back. Another's bound may do that too.
     leaps = (jnp.abs(s) > jnp.abs(current.x) / 2) & (after < eps * before)
     lost = isinstance(region, Free) and jnp.any(leaps) & (trial.f > eps * current.f)
     # A step to the other sign that changes the variable's own column may have jumped a pole. Both the model and the
@@ -145,9 +148,11 @@ def secant_update(S: Array, s: Array, y: Array, target: Array) -> Array:
 
     The target is the change in the gradient that is due to the change in J alone, and y is the whole change.
     """
-    Ss, sy = dot(S, s), dot(s, y)
+    Ss = dot(S, s)
+    sy = dot(s, y)
     size = jnp.abs(dot(s, target) / dot(s, Ss))
     size = where(size < 1, size, 1)
-    miss, v = target - size * Ss, y / sy
+    miss = target - size * Ss
+    v = y / sy
     half = miss - dot(miss, s) / 2 * v
     return finite(where(sy > 0, size * S + outer(half, v) + outer(v, half), S))

@@ -72,7 +72,15 @@ class PlainSteps(FitMachine):
         standing = self._standing(state)
         error = judge.rounding_of_f(standing, self.tolerances)
         flat = (jnp.abs(fall) <= error) & (jnp.abs(old.gain) <= error)
-        reckless = is_reckless(state.current, trial, region, _lengths(old.gram), lengths, old.gain, eps)
+        reckless = is_reckless(
+            current=state.current,
+            trial=trial,
+            region=region,
+            before=_lengths(old.gram),
+            after=lengths,
+            gain=old.gain,
+            eps=eps,
+        )
         accepted = ~starting & jnp.isfinite(trial.grad_max) & (flat | (fall > 0) & ~reckless)
         moved = active & (accepted | starting)
 

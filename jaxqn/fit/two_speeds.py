@@ -15,9 +15,9 @@ from jaxqn.fit.model import Sample
 from jaxqn.fit.plain import Plain, PlainSteps
 from jaxqn.fit.state import Fit, FitMachine
 from jaxqn.linalg import select, where
-from jaxqn.linalg.control import branch
 from jaxqn.step.interface import UNFINISHED, Problem, running
 from jaxqn.step.status import Status
+from jaxqn.xla.control import branch
 
 
 class Both(NamedTuple):

@@ -42,12 +42,17 @@ class Differences:
         Steps go backward where there is no room ahead, and are shortened where there is room on neither side.
         """
         central = self.scheme == "3-point" or self.scheme is None and self.dtype != np.float64
-        step, ahead, behind = self._steps(x, central), self.upper - x, x - self.lower
+        step = self._steps(x, central)
+        ahead = self.upper - x
+        behind = x - self.lower
         reach = np.where(((1 + central) * step > ahead) & (behind > ahead), -1, 1) * (1 + central) * step
-        reach, both = np.clip(reach, -behind, ahead), np.minimum(ahead, behind) >= step
+        reach = np.clip(reach, -behind, ahead)
+        both = np.minimum(ahead, behind) >= step
         offsets = [np.where(both, step, reach), np.where(both, -step, reach / 2)] if central else [reach]
         targets = np.clip(x + np.array(offsets), self.lower, self.upper)
-        moves, values, gradient = self._rounded(targets) - self._rounded(x), [value], np.zeros(len(x))
+        moves = self._rounded(targets) - self._rounded(x)
+        values = [value]
+        gradient = np.zeros(len(x))
 
         def slope(side: int, i: int) -> float:
             moved = x.copy()
@@ -56,7 +61,9 @@ class Differences:
             return float((values[-1] - value) / moves[side, i])
 
         for i in np.flatnonzero(moves[0]).tolist():
-            gradient[i], far, near = slope(0, i), moves[0, i], moves[-1, i]
+            gradient[i] = slope(0, i)
+            far = moves[0, i]
+            near = moves[-1, i]
             if near not in (0, far):  # the slope of the parabola through all three values
                 gradient[i] = (far * slope(1, i) - near * gradient[i]) / (far - near)
         # Values that all fit in float32 come from float32, though `float` may have hidden that.

@@ -8,13 +8,13 @@ from jax import Array
 
 from jaxqn.interop.incoming import AddedTerm
 from jaxqn.linalg import dot, select, where
-from jaxqn.linalg.hints import once, packed_loop
 from jaxqn.methods.base import Method, Model
 from jaxqn.searches.base import LineSearch
 from jaxqn.step.point import Point
 from jaxqn.step.region import Free, Reached, Region
-from jaxqn.step.search import Line, descends, first_scale, judge_trial, seeded_length
+from jaxqn.step.search import Line, descends, first_scale, judge_trial, preconditioned_length
 from jaxqn.step.space import Space
+from jaxqn.xla.hints import once, packed_loop
 
 _DOUBT_AFTER = 3  # rejected trials, after which the value that was handed in is checked
 
@@ -38,7 +38,7 @@ def aim(
     slope = dot(g, direction)
     fresh = cold | (failed | ~descends(slope) if guarded else False)
     downhill = where(cold, aimed, g)
-    length = seeded_length(method, downhill)
+    length = preconditioned_length(method, downhill)
     scale = first_scale(method, length, guarded)
     usual = jnp.abs(slope) / length / length
     scale = where(~cold & descends(-usual) & (usual < scale), usual, scale)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxqn._settings import PyTree, cast, owned
+from jaxqn._pytrees import PyTree, cast, owned
 from jaxqn.methods.base import Method
 from jaxqn.methods.registry import resolve
 from jaxqn.posing.layout import Layout, as_parameters, split

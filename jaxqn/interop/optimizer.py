@@ -12,8 +12,8 @@ import optax
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxqn import _settings as check
-from jaxqn._settings import PyTree, Real, cast, owned
+from jaxqn import _checks as check
+from jaxqn._pytrees import PyTree, Real, cast, owned
 from jaxqn.interop import tracking
 from jaxqn.interop.incoming import AddedTerm
 from jaxqn.interop.optax_search import Searcher, aim, with_step
@@ -128,7 +128,16 @@ def _step(
         return where(held, 0, region.feasible(current, direction))
 
     cold = state.count == 0
-    model, direction, fresh = aim(method, state.model, g, aimed, allowed, cold, state.learning_rate == 0, guarded)
+    model, direction, fresh = aim(
+        method=method,
+        model=state.model,
+        g=g,
+        aimed=aimed,
+        allowed=allowed,
+        cold=cold,
+        failed=state.learning_rate == 0,
+        guarded=guarded,
+    )
     step = where(fresh, 1, method.first_trial(model, aimed, -direction))
     line = Line.along(searcher.search, g, direction, step, fresh)
 
@@ -143,7 +152,14 @@ def _step(
     reached = searcher.reached(current, line, end.own)
     y = where(held, 0, reached.secant.y)
     reached = reached._replace(secant=reached.secant._replace(y=y))
-    pair = secant_pair(region, where(fresh & ~cold, g, aimed), step, reached, end.excess, end.accepted)
+    pair = secant_pair(
+        region=region,
+        g=where(fresh & ~cold, g, aimed),
+        step=step,
+        reached=reached,
+        excess=end.excess,
+        taken=end.accepted,
+    )
     state = state._replace(
         count=optax.safe_increment(state.count),
         learning_rate=step,
@@ -209,8 +225,10 @@ def optimizer(
     def init(params: PyTree) -> OptimizerState:
         layout, x, chosen = prepare(method, params, bounded)
         region(layout, chosen)
-        count, zero = jnp.zeros((), jnp.int32), jnp.zeros((), layout.dtype)
-        grad, model = unflatten(layout, jnp.zeros_like(x)), chosen.init(x, zero + 1)
+        count = jnp.zeros((), jnp.int32)
+        zero = jnp.zeros((), layout.dtype)
+        grad = unflatten(layout, jnp.zeros_like(x))
+        model = chosen.init(x, zero + 1)
         value = jnp.full((), jnp.inf, value_dtype or layout.dtype)
         state = OptimizerState(
             count=count,
@@ -242,7 +260,8 @@ def optimizer(
         search = resolve_search(line_search)
         if learning_rate is not None:
             search = FixedStep(learning_rate(state.count) if callable(learning_rate) else learning_rate)
-        search, evaluate = cast(search, layout.dtype), _evaluator(layout, value_fn, extra)
+        search = cast(search, layout.dtype)
+        evaluate = _evaluator(layout, value_fn, extra)
 
         within = region(layout, chosen)
         aimed = flatten(layout, updates)
@@ -263,7 +282,7 @@ def optimizer(
             a is b for a, b in zip(*map(jax.tree.leaves, (updates, grad)), strict=False)
         )
         added = None if unchanged else AddedTerm.inferred(layout, told or own, aimed)
-        searcher = Searcher(search, layout, within, evaluate, added, params=x)
+        searcher = Searcher(search=search, space=layout, region=within, evaluate=evaluate, added=added, params=x)
         if search.guarded:  # a search finds its own length, and a reweighted gradient would only mislead the model
             aimed = searcher.seen(own).g
         if told is not None:
@@ -276,7 +295,16 @@ def optimizer(
         lost = (own.f - state.value.astype(own.f.dtype)).astype(layout.dtype)
         undone = search.guarded and elsewhere & (lost > _UNDONE * state.first_value)
         state = state._replace(learning_rate=where(undone, 0, state.learning_rate))
-        move, end, state = _step(chosen, searcher, state, own, aimed, frozen | blocked, guarded, handed_in)
+        move, end, state = _step(
+            method=chosen,
+            searcher=searcher,
+            state=state,
+            own=own,
+            aimed=aimed,
+            held=frozen | blocked,
+            guarded=guarded,
+            handed_in=handed_in,
+        )
 
         free = where(blocked, 0, aimed)
         nudged = within.clip(inside + _nudges(layout, x, aimed, rate=finite(-dot(move, free) / dot(free, free))))

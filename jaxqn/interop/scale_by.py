@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxqn._settings import PyTree, owned
+from jaxqn._pytrees import PyTree, owned
 from jaxqn.interop.optax_trees import donatable, flatten, learn, prepare, unflatten
 from jaxqn.linalg import dot, norm, where
 from jaxqn.methods.base import Method, Model, make_pair
@@ -44,13 +44,25 @@ def scale_by_quasi_newton(method: str | Method = "lbfgs") -> optax.GradientTrans
     ) -> tuple[PyTree, PreconditionerState]:
         if params is None:
             raise TypeError("scale_by_quasi_newton needs params. Call it as tx.update(grads, state, params)")
-        (layout, x, chosen), state = prepare(method, params), owned(state)
-        g, s, cold = flatten(layout, updates), x - state.x, state.count == 0
+        layout, x, chosen = prepare(method, params)
+        state = owned(state)
+        g = flatten(layout, updates)
+        s = x - state.x
+        cold = state.count == 0
         # With no values to go by, the secants that use them take f to be quadratic along the step.
         y = g - state.g
-        pair = make_pair(s, y, dot(s, y), chosen.hessian_product(state.model, s), state.g, jnp.zeros_like(s[0]), ~cold)
+        pair = make_pair(
+            s=s,
+            y=y,
+            sy=dot(s, y),
+            Bs=chosen.hessian_product(state.model, s),
+            g=state.g,
+            excess=jnp.zeros_like(s[0]),
+            taken=~cold,
+        )
         model = learn(chosen, state.model, pair)
-        Hg, length = chosen.apply(model, g), norm(g)
+        Hg = chosen.apply(model, g)
+        length = norm(g)
         scale = jnp.minimum(1, 1 / length) if chosen.initial_scale is None else jnp.asarray(chosen.initial_scale)
         fall = dot(g, Hg)
         fresh = cold | jnp.isfinite(length) & ((fall < 0) | ~jnp.isfinite(fall))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqn import _settings as check
+from jaxqn import _checks as check
 from jaxqn.interop.differences import USUAL_STEP, Differences
 from jaxqn.interop.scipy_run import Run
 from jaxqn.methods.base import Method
@@ -26,7 +26,10 @@ class _Function:
     """The user's functions, with SciPy's counts. Each call gets a copy of x, which it may change."""
 
     def __init__(self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], differences: Differences) -> None:
-        self.fun, self.jac, self.args, self.differences = fun, jac, args, differences
+        self.fun = fun
+        self.jac = jac
+        self.args = args
+        self.differences = differences
         self.nfev = self.njev = 0
 
     def _value(self, out: Any) -> float:
@@ -46,7 +49,8 @@ class _Function:
             value, gradient = self.fun(x.copy(), *self.args)
             value = self._value(value)
         elif callable(self.jac):
-            value, gradient = self.value(x), self.jac(x.copy(), *self.args)
+            value = self.value(x)
+            gradient = self.jac(x.copy(), *self.args)
         elif np.isfinite(value := self.value(x)):
             gradient = self.differences.gradient(self.value, x, value)
         else:
@@ -57,16 +61,19 @@ class _Function:
 
     def falls(self, x: np.ndarray, value: float, gradient: np.ndarray, by: float) -> bool:
         """Tell, from a value or two, whether a step down the projected gradient lowers f by well over `by`."""
-        lower, upper = self.differences.lower, self.differences.upper
+        lower = self.differences.lower
+        upper = self.differences.upper
         g = np.where((gradient > 0) & (x > lower) | (gradient < 0) & (x < upper), gradient, 0)
         if not g.any():
             return False
         direction = g / np.abs(g).max()
-        length, promises = 8 * by / (g @ direction), [6 * by, 1000 * by]
+        length = 8 * by / (g @ direction)
+        promises = [6 * by, 1000 * by]
         for _ in range(100):  # a bound may stop the variables that promise the most
             ahead = np.clip(x - length * direction, lower, upper)
             if g @ (x - ahead) >= promises[0]:
-                fall, promises = value - self.value(ahead), promises[1:]
+                fall = value - self.value(ahead)
+                promises = promises[1:]
                 if not promises or not 0 < fall <= 3 * by:
                     return fall > 3 * by
             length *= 2
@@ -180,7 +187,8 @@ def scipy_method(
             )
     if others:
         warnings.warn(f"Unknown solver options: {', '.join(others)}", OptimizeWarning, stacklevel=3)
-    x0, dtype = np.array(x0, float).ravel(), np.asarray(x0).dtype
+    dtype = np.asarray(x0).dtype
+    x0 = np.array(x0, float).ravel()
     gtol, ftol = (
         next(v for v in (given, tol, usual) if v is not None) for given, usual in ((gtol, 1e-5), (ftol, 1e7 * 2.0**-52))
     )
@@ -207,24 +215,34 @@ def scipy_method(
     function.differences.notice(dtype)
     report = _reporter(callback)
 
-    status, message, nit, last = Status.RUNNING, None, 0, np.nan
+    status = Status.RUNNING
+    message = None
+    nit = 0
+    last = np.nan
     while status == Status.RUNNING:
-        x, (value, gradient) = run.x, function(run.x)
+        x = run.x
+        value, gradient = function(run.x)
         status, steps = run.tell(value, gradient)
-        stop, least = steps > nit and report(x, value), ftol * max(abs(last), abs(value), 1)
+        stop = steps > nit and report(x, value)
+        least = ftol * max(abs(last), abs(value), 1)
         short = steps > nit and 0 <= last - value <= least > 0  # which may be the model's fault
         if steps > nit and iprint > 0 and steps % iprint == 0:
             print(f"step {steps}: f = {value:.8g}")
         if status == Status.RUNNING and stop:
             status = Status.STOPPED
         elif status == Status.RUNNING and short and not function.falls(x, value, gradient, least):
-            status, message = Status.CONVERGED, _BY_VALUE
+            status = Status.CONVERGED
+            message = _BY_VALUE
         elif status == Status.RUNNING and function.nfev >= maxfun:
-            status, message = Status.MAX_EVALUATIONS, "Reached the evaluation limit. Raise maxfun."
+            status = Status.MAX_EVALUATIONS
+            message = "Reached the evaluation limit. Raise maxfun."
         if steps > nit or not np.isfinite(last):
-            nit, last, began = steps, value, function.njev
+            nit = steps
+            last = value
+            began = function.njev
         elif status == Status.RUNNING and function.njev - began >= most_trials:
-            status, message = Status.LINE_SEARCH_FAILED, _BY_TRIALS
+            status = Status.LINE_SEARCH_FAILED
+            message = _BY_TRIALS
     counts = {"nit": nit, "nfev": function.nfev, "njev": function.njev}
     ending = {
         "status": _CODES.get(status, 2),

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from jaxqn.interop.scipy_run import in_float64
+from jaxqn.interop.scipy_precision import in_float64
 from jaxqn.solve.result import InverseHessian
 
 

@@ -1,9 +1,8 @@
 """Driving `ask` and `tell` from NumPy, in one compiled call a step."""
 
-import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,33 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn.interop.scipy_precision import host_device, in_float64, our_settings
 from jaxqn.programs import kernels
 from jaxqn.programs.cache import cached
 from jaxqn.programs.compilation import compiled
 from jaxqn.solve.solver import SolverState, solver
 from jaxqn.step.status import Status
-
-
-def _device() -> Any:
-    """Return the host's CPU, or the default device if `JAX_PLATFORMS` has left the CPU out."""
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return jax.local_devices()[0]
-
-
-@contextlib.contextmanager
-def _our_settings() -> Iterator[None]:
-    """Run compiled code in float64 on arrays from the host, whatever the user has set for their own code."""
-    with jax.enable_x64(True), jax.disable_jit(False), jax.transfer_guard("allow"):
-        yield
-
-
-@contextlib.contextmanager
-def in_float64() -> Iterator[None]:
-    """Work in float64 on our device. The objective runs outside this, under the user's own settings."""
-    with _our_settings(), jax.default_device(_device()):
-        yield
 
 
 def _packed(xp: Any, leaves: list[Any]) -> tuple[list[Any], Any]:
@@ -46,7 +24,8 @@ def _packed(xp: Any, leaves: list[Any]) -> tuple[list[Any], Any]:
 
 
 def _unpacked(tree: Any, types: Any, matrices: list[Any], vector: Any) -> tuple[SolverState, dict[str, Any]]:
-    leaves, supply = [], iter(matrices)
+    leaves = []
+    supply = iter(matrices)
     for shape, dtype in types:
         size = 0 if len(shape) >= 2 else math.prod(shape)
         leaves.append(next(supply) if len(shape) >= 2 else vector[:size].reshape(shape).astype(dtype))
@@ -87,16 +66,17 @@ class Run:
             make = functools.partial(_turn, self.tree, self.types)
             args = self.matrices, np.concatenate([self.vector, [0], x0])
             self.turn = cached(
-                (_turn, self.tree, self.types), lambda: compiled(make, args, _device().platform == "cpu")
+                (_turn, self.tree, self.types), lambda: compiled(make, args, host_device().platform == "cpu")
             )
 
     def tell(self, value: float, gradient: np.ndarray) -> tuple[Status, int]:
         """Take in an evaluation at `x`, and move `x` on. Returns the status and the number of steps."""
-        with _our_settings():
+        with our_settings():
             self.matrices, news = self.turn(self.matrices, np.concatenate([self.vector, [value], gradient]))
             news = np.asarray(news)
         end = len(self.vector)
-        self.vector, self.x = news[:end], news[end + 2 :]
+        self.vector = news[:end]
+        self.x = news[end + 2 :]
         return Status(int(news[end])), int(news[end + 1])
 
     def result(self) -> dict[str, Any]:

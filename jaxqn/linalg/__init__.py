@@ -1,4 +1,4 @@
-"""Array helpers that know nothing of optimization: products, masks, small factorizations, and hints to XLA."""
+"""Array helpers that know nothing of optimization: products, masks, and small factorizations."""
 
 from jaxqn.linalg.masks import block, border, clip, finite, first, largest_passing, padded, push, rows, select, where
 from jaxqn.linalg.products import (

@@ -29,9 +29,9 @@ def _gradients(A: Operator, b: Array, M: Operator, going: Callable[[Array], Arra
         p = z + rz / now.rz * now.p
         Ap = A(p)
         alpha = rz / dot(p, Ap)
-        return _Iterate(now.x + alpha * p, now.r - alpha * Ap, p, rz, now.steps + 1)
+        return _Iterate(x=now.x + alpha * p, r=now.r - alpha * Ap, p=p, rz=rz, steps=now.steps + 1)
 
-    start = _Iterate(0 * b, b, 0 * b, jnp.ones_like(b[0]), jnp.zeros_like(b[0], jnp.int32))
+    start = _Iterate(x=0 * b, r=b, p=0 * b, rz=jnp.ones_like(b[0]), steps=jnp.zeros_like(b[0], jnp.int32))
     return lax.while_loop(lambda now: going(now.r) & (now.steps < max(200, 20 * len(b))), step, start)
 
 

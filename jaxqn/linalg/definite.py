@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.linalg.control import by_device
 from jaxqn.linalg.masks import where
 from jaxqn.linalg.products import outer
 from jaxqn.linalg.small import row_at
+from jaxqn.xla.control import by_device
 
 
 class DefiniteInverse(NamedTuple):
@@ -23,7 +23,7 @@ class DefiniteInverse(NamedTuple):
 class _Sweeping(NamedTuple):
     found: DefiniteInverse  # its matrix is minus the inverse where it has been swept, and elsewhere what is left of A
     diagonal: Array  # of what is left, and minus infinity where it has been swept
-    count: Array
+    swept: Array
 
 
 def definite_inverse(A: Array, floor: Array | float, wanted: Array | bool = True) -> DefiniteInverse:
@@ -53,7 +53,7 @@ def definite_inverse(A: Array, floor: Array | float, wanted: Array | bool = True
             weakest=where(pivot < found.least, direction, found.weakest),
             doubt=jnp.maximum(found.doubt, where(pivot == raised, 0, jnp.abs(direction))),
         )
-        return _Sweeping(found, where(is_pivot, -jnp.inf, state.diagonal - row * row / raised), state.count + 1)
+        return _Sweeping(found, where(is_pivot, -jnp.inf, state.diagonal - row * row / raised), state.swept + 1)
 
     zeros = jnp.zeros_like(A[0])
     nothing = DefiniteInverse(inverse=A, least=jnp.full((), jnp.inf, A.dtype), weakest=zeros, doubt=zeros)
@@ -63,7 +63,7 @@ def definite_inverse(A: Array, floor: Array | float, wanted: Array | bool = True
         return lax.fori_loop(0, len(A), lambda _, state: sweep(state), start)
 
     def while_wanted() -> _Sweeping:
-        return lax.while_loop(lambda state: wanted & (state.count < len(A)), sweep, start)
+        return lax.while_loop(lambda state: wanted & (state.swept < len(A)), sweep, start)
 
     found = (all_rows() if wanted is True else by_device(while_wanted, all_rows)).found
     return found._replace(inverse=-found.inverse)

@@ -5,7 +5,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxqn.linalg.products import eye, outer
@@ -53,6 +53,12 @@ def block(a: Array, used: Array) -> Array:
 def padded(a: Array, used: Array) -> Array:
     """Put the identity in the unused rows and columns, so that inverses keep the used block apart."""
     return where(outer(used, used), a, eye(a))
+
+
+def with_rows(a: Array, start: Array, rows: Array, keep: Array) -> Array:
+    """Overwrite some rows in place if `keep`. No other row is touched either way."""
+    old = lax.dynamic_slice_in_dim(a, start, len(rows), allow_negative_indices=False)
+    return lax.dynamic_update_slice_in_dim(a, where(keep, rows, old), start, 0, allow_negative_indices=False)
 
 
 def push(window: Array, newest: Array) -> Array:

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.linalg.control import through_rows
 from jaxqn.linalg.masks import finite, where
 from jaxqn.linalg.products import dot, eps, eye, outer, tiny
 from jaxqn.linalg.small import row_at
+from jaxqn.xla.control import through_rows
 
 _FEW = 32  # rows for which sweeps are faster than LAPACK
 
@@ -31,7 +31,8 @@ def factor(A: Array, b: Array, negligible: float) -> tuple[Array, Array]:
 
     A row that is within a `negligible` share of those before it gives a zero column of L.
     """
-    n, index = len(A), jnp.arange(len(A) + 1, dtype=jnp.int32)
+    n = len(A)
+    index = jnp.arange(len(A) + 1, dtype=jnp.int32)
     rows = lax.dynamic_update_slice(jnp.broadcast_to(b, (n + 1, len(b))), A, (0, 0))  # faster than concatenating
     if n > _FEW:
         floor = jnp.eye(n, n + 1, dtype=A.dtype) * negligible * len(b) ** -0.5
@@ -56,7 +57,8 @@ def inverse_root(W: Array, shift: Array, S: Array) -> Array:
     index = jnp.arange(len(W), dtype=jnp.int32)
 
     def sweep(carry: Any, k: Array) -> tuple[Any, Array]:
-        (TW, T, TS), (w, t, u) = carry, (row_at(rows, k)[None] for rows in carry)  # the rows of T are made conjugate
+        TW, T, TS = carry  # the rows of T are made conjugate
+        w, t, u = (row_at(rows, k)[None] for rows in carry)
         products = jnp.sum(TW * w + T * (shift * t + u), axis=1)
         inverse = lax.rsqrt(jnp.maximum(row_at(products, k), jnp.sum(w * w + shift * t * t) / 10))
         shares = where(index > k, products * inverse * inverse, 0)[:, None]
@@ -76,7 +78,8 @@ def inverse_of_product(A: Array, B: Array, negligible: Array | float) -> tuple[A
         T, A, B, left = carry
         pivots = where(left, jnp.sum(A * B, axis=1), 0)
         k = jnp.argmax(pivots).astype(jnp.int32)
-        usable, here = row_at(pivots, k) > negligible, jnp.arange(len(T), dtype=jnp.int32) == k
+        usable = row_at(pivots, k) > negligible
+        here = jnp.arange(len(T), dtype=jnp.int32) == k
         pivot = where(usable, row_at(pivots, k), 1)
         shares = where(left & ~here & usable, dot(A, row_at(B, k)) / pivot, 0)
         root = where(usable, row_at(T, k) * lax.rsqrt(pivot), 0)

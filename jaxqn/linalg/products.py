@@ -1,6 +1,5 @@
 """Products at full precision, and the limits of a dtype."""
 
-import contextvars
 import functools
 import math
 from collections.abc import Callable
@@ -10,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn.linalg.hints import once
+from jaxqn.xla.hints import once
+from jaxqn.xla.target import in_kernel, known_target
 
-IN_KERNEL = contextvars.ContextVar("in_kernel", default=False)  # set by `control.inside_kernel`
-ON_CPU = contextvars.ContextVar[bool | None]("on_cpu", default=None)  # set by `control.targeting`
-_TINY_PRODUCT, _SMALL_PRODUCT = 2**10, 2**20  # multiply-adds
-_ROWS_AT_ONCE = 8
+_TINY_PRODUCT = 2**10  # multiply-adds, up to which a product does best to fuse
+_SMALL_PRODUCT = 2**20  # and up to which a kernel does without a library
+_ROWS_AT_ONCE = 8  # that stay in the nearest cache
 _TREE_FROM = 32  # entries
 _IN_ORDER_UP_TO = 512  # entries, over which the rounding of a sum in order stays near that of a tree
 
@@ -25,9 +24,9 @@ def _product(a: Array, b: Array) -> Array:
         return total(a * b)
     work = a.size * b.shape[1] if a.ndim == b.ndim == 2 else math.inf
     # A kernel can call no library for matrix by matrix, and on an accelerator a tiny one does best to fuse.
-    if work <= _TINY_PRODUCT and (IN_KERNEL.get() or ON_CPU.get() is False):
+    if work <= _TINY_PRODUCT and (in_kernel() or known_target() is False):
         return jnp.sum(a[:, :, None] * b[None], axis=1)
-    if work <= _SMALL_PRODUCT and IN_KERNEL.get():
+    if work <= _SMALL_PRODUCT and in_kernel():
         return _by_outer_products(a.T, b)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
@@ -37,7 +36,7 @@ def _in_order(v: Array) -> bool:
 
     XLA makes a tree of any reduction of more than 32 entries, which is slow to compile and fuses with nothing.
     """
-    return IN_KERNEL.get() and _TREE_FROM < len(v) <= _IN_ORDER_UP_TO
+    return in_kernel() and _TREE_FROM < len(v) <= _IN_ORDER_UP_TO
 
 
 def _reduced(v: Array, first: float, combine: Callable[[Array, Array], Array]) -> Array:
@@ -83,21 +82,22 @@ def dot(first: Array, *rest: Array) -> Array:
 
 def overlaps(A: Array, B: Array) -> Array:
     """Return A·Bᵀ for a few long rows."""
-    return lax.map(functools.partial(dot, B), A) if IN_KERNEL.get() else dot(A, B.T)
+    return lax.map(functools.partial(dot, B), A) if in_kernel() else dot(A, B.T)
 
 
 def row_sums(A: Array, weights: Array | None = None) -> Array:
     """Sum over every axis but the first. In a kernel, only a product does that with vector instructions."""
     A = A.reshape(len(A), -1)
     weights = jnp.ones(A.shape[1], A.dtype) if weights is None else weights.ravel()
-    return dot(A, weights) if IN_KERNEL.get() else jnp.sum(A * weights[None], axis=1)
+    return dot(A, weights) if in_kernel() else jnp.sum(A * weights[None], axis=1)
 
 
 def symmetric_update(H: Array, left: Array, right: Array) -> Array:
     """Return H + leftᵀ·right + rightᵀ·left, for a symmetric H and a few rows. A kernel goes over H just once."""
-    if not IN_KERNEL.get():
+    if not in_kernel():
         return sym(H + dot(left.T, 2 * right))
-    left, right = once(left), once(right)
+    left = once(left)
+    right = once(right)
     return functools.reduce(lambda H, pair: H + (outer(*pair) + outer(*pair[::-1])), zip(left, right, strict=True), H)
 
 

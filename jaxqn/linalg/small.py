@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn.linalg.control import iterate, over_rows, through_rows
 from jaxqn.linalg.masks import block, where
 from jaxqn.linalg.products import dot, eps, eye, outer, row_sums, tiny
+from jaxqn.xla.control import iterate, over_rows, through_rows
 
 
 def row_at(a: Array, k: Array) -> Array:
@@ -50,8 +50,10 @@ def leading_inverses(a: Array) -> tuple[Array, Array]:
     index = jnp.arange(len(a), dtype=jnp.int32)
 
     def sweep(m: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
-        pivot, here = m[k, k], index == k
-        column, row = where(here, -1, m[:, k]), where(here, 1, m[k])
+        pivot = m[k, k]
+        here = index == k
+        column = where(here, -1, m[:, k])
+        row = where(here, 1, m[k])
         m = block(m, ~here) - outer(column, row / pivot)
         return m, (block(m, index <= k), pivot)
 
@@ -72,13 +74,17 @@ def polar(A: Array, A_inv: Array) -> Array:
         return alpha, 0.5 * alpha * low * (3 - (alpha * low) ** 2)
 
     def step(carry: tuple[Array, Array], _: Any) -> tuple[Array, Array]:
-        X, (alpha, low) = carry[0], widened(carry[1])
+        X = carry[0]
+        alpha, low = widened(carry[1])
         return dot(X, 1.5 * alpha * eye(X) - 0.5 * alpha**3 * dot(X.T, X)), low
 
-    floor, done = eps(A) ** 0.5, 1 - 4 * eps(A)
-    most, worst = 0, floor
+    floor = eps(A) ** 0.5
+    done = 1 - 4 * eps(A)
+    most = 0
+    worst = floor
     while worst < done:
-        most, worst = most + 1, widened(worst)[1]
+        most = most + 1
+        worst = widened(worst)[1]
     start = (A / size + A_inv.T / size_inv) / 2, jnp.maximum(lax.rsqrt(size * size_inv), floor)
     return iterate(lambda carry: carry[1] < done, step, start, most)[0]
 
@@ -127,7 +133,8 @@ def is_definite(a: Array) -> Array:
 
 def triangle(D: Array) -> Array:
     """Return the R of Dᵀ = Q·R, by modified Gram-Schmidt. It is as accurate as Householder's, whatever the rank."""
-    index, size = jnp.arange(len(D), dtype=jnp.int32), jnp.max(row_sums(jnp.abs(D)))
+    index = jnp.arange(len(D), dtype=jnp.int32)
+    size = jnp.max(row_sums(jnp.abs(D)))
     size = where(size > tiny(D), size, 1)
 
     def sweep(rest: Array, k: Array) -> tuple[Array, Array]:
@@ -145,7 +152,8 @@ def eigen(a: Array) -> tuple[Array, Array]:
 
     Each round rotates disjoint pairs of rows at once, and the rounds of a sweep pair every row with every other.
     """
-    n, rounds = len(a), len(a) - 1 + len(a) % 2
+    n = len(a)
+    rounds = len(a) - 1 + len(a) % 2
     partners = (np.arange(rounds)[:, None] - np.arange(n)[None, :]) % rounds
     if n % 2 == 0:  # the last row takes the place of the one that would sit out
         idle = partners[:, :-1] == np.arange(n - 1)
@@ -154,7 +162,8 @@ def eigen(a: Array) -> tuple[Array, Array]:
     most = rounds * (3 + n.bit_length() + 2 * (a.dtype == np.float64))
 
     def rotate(carry: tuple[Array, Array], count: Any) -> tuple[Array, Array]:
-        (m, Qt), other = carry, row_at(jnp.asarray(partners, jnp.int32), count % np.int32(rounds))
+        m, Qt = carry
+        other = row_at(jnp.asarray(partners, jnp.int32), count % np.int32(rounds))
 
         def at(a: Array, *place: Any) -> Array:
             return a.at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._settings import Real, record
+from jaxqn._pytrees import Real, record
 from jaxqn.linalg import tiny, where
-from jaxqn.linalg.control import seldom
+from jaxqn.xla.control import seldom
 
 Model = Any
 
@@ -37,7 +37,7 @@ def make_pair(s: Array, y: Array, sy: Array, Bs: Array, g: Array, excess: Array,
     size = jnp.sqrt(jnp.abs(sy))
     stand_in = (jnp.arange(len(s)) == 0).astype(s.dtype)
     s, y, Bs = (where(ok, v * (1 / size), stand_in) for v in (s, y, Bs))
-    return Pair(s, y, Bs, jnp.sign(sy), size, ok, g, where(ok, excess / jnp.abs(sy), 0))
+    return Pair(s=s, y=y, Bs=Bs, sy=jnp.sign(sy), size=size, ok=ok, g=g, excess=where(ok, excess / jnp.abs(sy), 0))
 
 
 @record

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._settings import record
+from jaxqn._pytrees import record
 from jaxqn.linalg import dot, eye, overlaps, select, symmetric_update, where
-from jaxqn.linalg.control import seldom
 from jaxqn.methods.base import Method, Pair
+from jaxqn.xla.control import seldom
 
 SCALINGS = ("none", "self", "limited", "mild")
 
@@ -65,7 +65,8 @@ class HessianForm(Form):
         return super().H(matrix, v)
 
 
-INVERSE, HESSIAN = Form(), HessianForm()
+INVERSE = Form()
+HESSIAN = HessianForm()
 
 
 def scaling_factor(scaling: str, form: Form, sy: Array, sBs: Array, yHy: Array) -> Array:

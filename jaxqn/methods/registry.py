@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from jaxqn._settings import choice
+from jaxqn._checks import choice
 from jaxqn.methods.base import Method
 from jaxqn.methods.multisecant.almost import almost_multisecant
 from jaxqn.methods.multisecant.gubarev import ms_bfgs, ms_lbfgs
@@ -58,9 +58,12 @@ METHODS: Mapping[str, Method] = MappingProxyType(
 DENSE_UP_TO = 256
 LONG_MEMORY_UP_TO = 100_000
 _CHEAP_UP_TO = 64  # variables for which a dense update costs no more than a limited one
-_HIDDEN_UP_TO, _NETWORK_UP_TO = 1024, 4096
-_SHARE, _MULTISECANT_SHARE = 25, 150  # an evaluation that costs this many times n² hides a dense update
-_COSTLY, _LONG_JOB = 10**7, 5 * 10**8  # enough to hide a window's small algebra, and to repay its compilation
+_HIDDEN_UP_TO = 1024
+_NETWORK_UP_TO = 4096
+_SHARE = 25  # an evaluation that costs this many times n² hides a dense update
+_MULTISECANT_SHARE = 150  # and a dense multisecant one
+_COSTLY = 10**7  # enough to hide a window's small algebra
+_LONG_JOB = 5 * 10**8  # enough, over a batch, to repay its compilation
 LARGEST_MATRIX = 4 * 2**30  # bytes
 
 

@@ -42,7 +42,9 @@ def to_front(inputs: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...], li
         raise ValueError(f"in_axes={in_axes!r} does not fit (x0, *args): {error}") from None
 
     paths, tree = jax.tree.flatten_with_path(inputs)
-    leaves, batched, sizes = [], [], {}
+    leaves = []
+    batched = []
+    sizes = {}
     for (path, leaf), axis in zip(paths, axes, strict=True):
         if axis is not None and is_foreign(leaf):
             raise TypeError(f"{input_name(path)} must be an array to be batched")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._settings import PyTree
+from jaxqn._pytrees import PyTree
 from jaxqn.methods.registry import LARGEST_MATRIX
 from jaxqn.posing.layout import Layout, Skeleton, is_number
 from jaxqn.step.space import gathered
@@ -26,7 +26,8 @@ def flat_residuals(layout: Layout, residuals: PyTree) -> Array:
             )
         leaf = gathered(jnp.asarray(leaf)).ravel()
         parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
-    m, n = sum(map(len, parts)), layout.size
+    m = sum(map(len, parts))
+    n = layout.size
     if not m:
         raise ValueError("the function returned no residuals; it must return an array of them, or a pytree of arrays")
     if (size := max(m, n) * n * layout.dtype.itemsize) > LARGEST_MATRIX:
@@ -60,7 +61,8 @@ def check_value(value: Any) -> Array:
 
 def gradient_leaves(layout: Layout, gradient: PyTree) -> list[Any]:
     """Return the leaves of a gradient that the user worked out, if it is shaped like x."""
-    like, gradient = layout.skeleton.fill([0.0] * len(layout.shapes)), layout.with_arrays(gradient)
+    like = layout.skeleton.fill([0.0] * len(layout.shapes))
+    gradient = layout.with_arrays(gradient)
     try:
         leaves = layout.skeleton.numbers(gradient)
     except (ValueError, TypeError):
@@ -93,8 +95,10 @@ def call(
     numbers: list[Array],
 ) -> tuple[Any, ...]:
     """Return the value, the flat gradient if the user gives one, and the aux. `rest` is `(fun, jac, args)`."""
-    (fun, jac, args), point = rest.fill(numbers), layout.skeleton.fill(layout.unflatten(x))
-    out, gradients = fun(point, *args), []
+    fun, jac, args = rest.fill(numbers)
+    point = layout.skeleton.fill(layout.unflatten(x))
+    out = fun(point, *args)
+    gradients = []
     if jac is True:
         out, *gradients = _pair(out, "with jac=True the objective must return a pair, (value, grad)")
     elif callable(jac):

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqn._settings import PyTree
+from jaxqn._pytrees import PyTree
 from jaxqn.methods.base import Method
-from jaxqn.methods.seeded import Seeded
+from jaxqn.methods.preconditioned import Preconditioned
 from jaxqn.posing.layout import Layout, as_array, is_number
 from jaxqn.step.region import Constraints
 
@@ -22,17 +22,15 @@ def _traced(*values: Any) -> bool:
 
 def _parts(name: str, given: PyTree, layout: Layout) -> list[Any]:
     """Return an option's part for each parameter."""
-    like, parts = layout.skeleton.fill([0.0] * len(layout.shapes)), list[Any]()
+    like = layout.skeleton.fill([0.0] * len(layout.shapes))
     given = layout.with_arrays(given, _ABSENT[name])
-
-    def spread(value: Any, subtree: PyTree) -> None:
-        parts.extend(_ABSENT[name] if value is None else value for leaf in jax.tree.leaves(subtree) if is_number(leaf))
-
+    given = jax.tree.map(lambda value: _ABSENT[name] if value is None else value, given, is_leaf=lambda v: v is None)
     try:
-        jax.tree.map(spread, given, like, is_leaf=lambda node: node is None)
+        spread = jax.tree.broadcast(given, like)
     except ValueError as error:
         raise ValueError(f"{name} must be a number, or a pytree that is a prefix of x0: {error}") from None
-    return parts
+    pairs = zip(jax.tree.leaves(spread), jax.tree.leaves(like), strict=True)
+    return [value for value, leaf in pairs if is_number(leaf)]
 
 
 def size_of_constraints(lower: PyTree, upper: PyTree, l1: PyTree, layout: Layout) -> int:
@@ -52,11 +50,14 @@ def size_of_constraints(lower: PyTree, upper: PyTree, l1: PyTree, layout: Layout
 
 def _leaves(name: str, given: PyTree, layout: Layout, batch: tuple[int, ...]) -> tuple[list[Any], list[bool]]:
     """Return an option's checked part for each parameter, and whether that has the batch's axis."""
-    parts, leaves, batched = _parts(name, given, layout), [], []
+    parts = _parts(name, given, layout)
+    leaves = []
+    batched = []
     for part, path, shape, dtype in zip(parts, layout.names, layout.shapes, layout.dtypes, strict=True):
         if not is_number(part) or np.iscomplexobj(part):
             raise ValueError(f"{name}{path} must hold real numbers, not {part!r}")
-        part, full = as_array(part, jnp.finfo(dtype).dtype), batch + shape
+        part = as_array(part, jnp.finfo(dtype).dtype)
+        full = batch + shape
         if part.ndim > len(full) or any(
             have not in (1, want) for have, want in zip(part.shape[::-1], full[::-1], strict=False)
         ):
@@ -111,7 +112,8 @@ def require_definite(method: Method) -> None:
 
 def is_matrix(hess_inv0: Any, layout: Layout, batch: tuple[int, ...]) -> bool:
     """Tell a matrix from a diagonal. Where a batch of diagonals has a matrix's shape, symmetry decides."""
-    n, shape = layout.size, getattr(hess_inv0, "shape", None)
+    n = layout.size
+    shape = getattr(hess_inv0, "shape", None)
     if shape not in ((n, n), (*batch, n, n)) or layout.shapes == ((1, 1),):
         return False
     return (
@@ -138,7 +140,9 @@ def _matrix_roots(H: Any) -> tuple[Any, Any]:
 def _diagonal_roots(hess_inv0: PyTree, layout: Layout, batch: tuple[int, ...]) -> tuple[Any, Any]:
     leaves, batched = _leaves("hess_inv0", hess_inv0, layout, batch)
     _require(lambda v: (v > 0) & (v < np.inf), "hess_inv0{} must be finite and above 0", layout, leaves)
-    xp, front, parts = jnp if _traced(*leaves) else np, batch if any(batched) else (), []
+    xp = jnp if _traced(*leaves) else np
+    front = batch if any(batched) else ()
+    parts = []
     for leaf, shape, dtype in zip(leaves, layout.shapes, layout.dtypes, strict=True):
         parts += [xp.broadcast_to(leaf, front + shape).reshape(*front, -1).astype(layout.dtype)] * (
             1 + (dtype.kind == "c")
@@ -147,7 +151,9 @@ def _diagonal_roots(hess_inv0: PyTree, layout: Layout, batch: tuple[int, ...]) -
     return root, 1 / root
 
 
-def seeded(method: Method, hess_inv0: PyTree, layout: Layout, batch: tuple[int, ...]) -> tuple[Seeded, bool]:
+def preconditioned(
+    method: Method, hess_inv0: PyTree, layout: Layout, batch: tuple[int, ...]
+) -> tuple[Preconditioned, bool]:
     """Start a method from `hess_inv0`. Also tells whether that is batched."""
     if method.initial_scale is not None:
         raise ValueError("give hess_inv0 or the method's initial_scale, not both")
@@ -157,4 +163,4 @@ def seeded(method: Method, hess_inv0: PyTree, layout: Layout, batch: tuple[int, 
             "a limited-memory method takes only a diagonal hess_inv0, shaped like x0; for a matrix use 'bfgs'"
         )
     roots = _matrix_roots(hess_inv0) if matrix else _diagonal_roots(hess_inv0, layout, batch)
-    return Seeded.of(method, *roots), roots[0].ndim > 1 + matrix
+    return Preconditioned.of(method, *roots), roots[0].ndim > 1 + matrix

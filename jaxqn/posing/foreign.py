@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxqn._settings import PyTree
+from jaxqn._pytrees import PyTree
 
 T = TypeVar("T")
 _NUMERIC = "biufc"  # the kinds of dtype that hold numbers

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqn._settings import PyTree
+from jaxqn._pytrees import PyTree
 from jaxqn.posing.foreign import converted, in_native_order, is_labelled
 from jaxqn.step.space import Space, explicit_sharding
 
@@ -126,7 +126,8 @@ class Layout(Space):
     @classmethod
     def of(cls, skeleton: Skeleton, leaves: Sequence[Any]) -> "Layout":
         """Describe parameters, given as arrays or as their shapes and dtypes."""
-        shapes, dtypes = tuple(leaf.shape for leaf in leaves), tuple(np.dtype(leaf.dtype) for leaf in leaves)
+        shapes = tuple(leaf.shape for leaf in leaves)
+        dtypes = tuple(np.dtype(leaf.dtype) for leaf in leaves)
         layout = cls(shapes, dtypes, tuple(map(explicit_sharding, leaves)), skeleton)
         if layout.size == 0:
             raise ValueError("there is nothing to optimize: the parameters hold no numbers")

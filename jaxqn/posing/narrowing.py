@@ -25,7 +25,7 @@ def _check_integers(name: str, array: np.ndarray, narrow: np.dtype) -> None:
 def loses_variation(array: np.ndarray, narrow: np.dtype) -> bool:
     """Tell whether rounding blurs how the values vary along any axis."""
     sample = array[tuple(slice(None, None, 1 + length // _SAMPLE) for length in array.shape[:2])]
-    sample = sample[(..., *[slice(2)] * (array.ndim - 2))]
+    sample = sample[tuple(slice(None if axis < 2 else 2) for axis in range(array.ndim))]
     with np.errstate(all="ignore"):
         error = np.abs(sample.astype(narrow) - sample)
         for axis in range(min(sample.ndim, 2)):

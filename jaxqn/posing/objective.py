@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
-from jaxqn._settings import PyTree
+from jaxqn._pytrees import PyTree
 from jaxqn.posing.calling import check_value
 from jaxqn.posing.layout import Layout
 from jaxqn.programs import jaxprs

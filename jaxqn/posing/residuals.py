@@ -7,25 +7,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._settings import PyTree
+from jaxqn._pytrees import PyTree
 from jaxqn.fit import losses
 from jaxqn.fit.model import Sample
 from jaxqn.linalg import dot, eps, eye, where
-from jaxqn.linalg.control import branch
-from jaxqn.linalg.hints import once
 from jaxqn.posing.calling import flat_residuals
 from jaxqn.posing.layout import Layout
 from jaxqn.posing.objective import Function, Objective
 from jaxqn.step.interface import Problem
 from jaxqn.step.point import Point
 from jaxqn.step.region import region_of
+from jaxqn.xla.control import branch
+from jaxqn.xla.hints import once
 
 _POWERS = {"pow", "sqrt", "rsqrt", "cbrt"}  # whose derivative at 0 is infinite
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Residuals(Objective):
-    """An objective whose program gives the flat residuals and their Jacobian, in the place of a value and a gradient."""
+    """An objective whose program gives the flat residuals and their Jacobian, and not a value and a gradient."""
 
     loss: str
 
@@ -75,7 +75,7 @@ class Residuals(Objective):
         return sample._replace(point=Point.at(self.space, x, weighed.f, g, self.aux.unflatten(map(jnp.asarray, aux))))
 
     def _mended(self, x: Array, problem: Problem, output: Array, Jt: Array) -> Array:
-        """Put differences in the place of NaN. JAX gives ∞·0 for a power of a base that is always 0, as a dose may be."""
+        """Put differences in the place of NaN. JAX gives ∞·0 for a power of a base that is 0, as a dose may be."""
         region = region_of(self.space, problem.constraints)
         move = eps(x) ** 0.5 * where(x == 0, 1, jnp.abs(x))
         move = where(region.clip(x + move) == x + move, move, -move)

@@ -53,7 +53,9 @@ def trace(
     kind = Objective if request.loss is None else Residuals
     function = functools.partial(call, layout, rest, request.has_aux, kind.checked)
     if request.jac is True or callable(request.jac):
-        return _traced(function, "given", layout, numbers, batched, request)
+        return _traced(
+            function=function, mode="given", layout=layout, numbers=numbers, batched=batched, request=request
+        )
     mode = request.jac or "reverse"
     traces = []
 
@@ -62,7 +64,7 @@ def trace(
         return function(x, numbers)
 
     with contextlib.suppress(jax.errors.UnexpectedTracerError):
-        traced = _traced(noting, mode, layout, numbers, batched, request)
+        traced = _traced(function=noting, mode=mode, layout=layout, numbers=numbers, batched=batched, request=request)
         if not any(getattr(value, "_trace", None) is traces[0] for value in traced.data):
             return traced
 
@@ -70,7 +72,15 @@ def trace(
     def with_gradient(x: Array, numbers: list[Array]) -> tuple[Array, Array, Any]:
         return kind.differentiated(lambda x: function(x, numbers), mode, x)
 
-    return _traced(with_gradient, "given", layout, numbers, batched, request, expired=True)
+    return _traced(
+        function=with_gradient,
+        mode="given",
+        layout=layout,
+        numbers=numbers,
+        batched=batched,
+        request=request,
+        expired=True,
+    )
 
 
 def _traced(

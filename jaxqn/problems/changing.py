@@ -7,7 +7,7 @@ column of the orthogonal matrix `U`. They default to 1, 2, 4, ... and to the ide
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._settings import Real
+from jaxqn._pytrees import Real
 from jaxqn.linalg import dot
 
 

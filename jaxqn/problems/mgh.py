@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn import _settings as check
+from jaxqn import _checks as check
 from jaxqn.problems import residuals
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn import _settings as check
-from jaxqn._settings import Real
+from jaxqn import _checks as check
+from jaxqn._pytrees import Real
 from jaxqn.linalg import dot
 from jaxqn.posing.foreign import converted
 
@@ -39,7 +39,8 @@ def sensing(
         noise: The size of the noise.
         signal: The size of the signal.
     """
-    m, n = check.whole("m", m, 1), check.whole("n", n, 1)
+    m = check.whole("m", m, 1)
+    n = check.whole("n", n, 1)
     rate = DECAYS[check.choice("decay", decay, DECAYS)] if isinstance(decay, str) else decay
     label_key, signal_key, noise_key = jax.random.split(key, 3)
     b = jax.random.rademacher(label_key, (m,), dtype=float)
@@ -58,7 +59,8 @@ def _softplus(z: Array) -> Array:
 @_softplus.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # One exponential serves the value and the slope. Unlike abs, `where` has the right curvature at 0.
-    (z,), (dz,) = primals, tangents
+    (z,) = primals
+    (dz,) = tangents
     small = jnp.exp(jnp.where(z >= 0, -z, z))
     return jnp.where(z >= 0, z, 0) + jnp.log1p(small), jnp.where(z >= 0, 1, small) / (1 + small) * dz
 
@@ -83,7 +85,8 @@ def _signs(labels: Any) -> Any:
     xp = jnp if isinstance(labels, jax.core.Tracer) else np
     labels = xp.asarray(labels)
     labels = labels.astype(labels.dtype if jnp.issubdtype(labels.dtype, jnp.floating) else float)
-    negative, one = (labels == 0) | (labels == -1), xp.ones_like(labels)
+    negative = (labels == 0) | (labels == -1)
+    one = xp.ones_like(labels)
     if xp is np and not np.all(valid := negative | (labels == 1)):
         raise ValueError(f"the labels of logistic must be ±1, or 0 and 1, but one is {labels[~valid][0]}")
     return xp.where(negative, -one, xp.where(labels == 1, one, np.nan * one))

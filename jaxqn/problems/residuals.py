@@ -60,7 +60,8 @@ def penalty_1(x: Array) -> Array:
 
 
 def penalty_2(x: Array) -> Array:
-    i, e = _count(x, len(x)), jnp.exp(x / 10)
+    i = _count(x, len(x))
+    e = jnp.exp(x / 10)
     y = jnp.exp(i[1:] / 10) + jnp.exp(i[:-1] / 10)
     middle = math.sqrt(1e-5) * _join(e[1:] + e[:-1] - y, e[1:] - math.exp(-0.1))
     return _join(x[0] - 0.2, middle, dot(i[::-1], x * x) - 1)
@@ -108,7 +109,9 @@ def wood(x: Array) -> Array:
 
 def chebyquad(x: Array) -> Array:
     t = 2 * x - 1
-    before, now, errors = jnp.ones_like(t), t, []
+    before = jnp.ones_like(t)
+    now = t
+    errors = []
     for degree in range(1, len(x) + 1):
         errors.append(jnp.mean(now) + (0 if degree % 2 else 1 / (degree**2 - 1)))
         before, now = now, 2 * t * now - before

@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxqn._settings import owned
-from jaxqn.linalg.control import like_accelerator
-from jaxqn.linalg.hints import tuned
+from jaxqn._pytrees import owned
+from jaxqn.xla.hints import tuned
+from jaxqn.xla.target import like_accelerator
 
 T = TypeVar("T")
 CAPACITY = 128

@@ -153,7 +153,8 @@ class _Reader:
     """Flattens a jaxpr into the parts of a `Program`."""
 
     def __init__(self, final: bool, known: Sequence[Any]) -> None:
-        self.final, self.known = final, known
+        self.final = final
+        self.known = known
         self.packs: dict[Any, sparse.Chunks] = {}
         self.eqns: list[Any] = []
         self.operands: list[tuple[Operand, ...]] = []
@@ -185,15 +186,16 @@ class _Reader:
         return Slot(dtype, len(numbers) - 1)
 
     def is_known(self, operand: Operand) -> bool:
-        return _comes_from("input", operand) and not isinstance(
-            self.known[operand.index], jax.core.Tracer | jax.ShapeDtypeStruct
-        )  # type: ignore[union-attr]
+        if not (isinstance(operand, Slot) and _comes_from("input", operand)):
+            return False
+        return not isinstance(self.known[operand.index], jax.core.Tracer | jax.ShapeDtypeStruct)
 
     def sparse_product(self, eqn: Any, data: Any, indices: Any, dense: Operand) -> list[Operand]:
         key = data, indices, eqn.params["dimension_numbers"][0][0]
         if key not in self.packs:
             self.packs[key] = sparse.packed(eqn, self.known[data.index], self.known[indices.index])
-        chunks, operand = self.packs[key], eqn.invars[2].aval
+        chunks = self.packs[key]
+        operand = eqn.invars[2].aval
         closed = jax.make_jaxpr(functools.partial(sparse.product, eqn))(
             chunks, jax.ShapeDtypeStruct(operand.shape, operand.dtype)
         )
@@ -207,7 +209,8 @@ class _Reader:
             return [atom if isinstance(atom, Literal) else slots[atom] for atom in atoms]
 
         for eqn in jaxpr.eqns:
-            name, operands = eqn.primitive.name, find(eqn.invars)
+            name = eqn.primitive.name
+            operands = find(eqn.invars)
             if _is_opened(eqn):
                 outputs = self.read(eqn.params["jaxpr"], operands)
             elif self.final and sparse.is_worth_packing(eqn) and all(map(self.is_known, operands[:2])):
@@ -230,7 +233,8 @@ def capture(function: Callable[..., Any], *inputs: Any, final: bool = False) -> 
     Large sparse matrices among its inputs are packed, if their values are known.
     """
     closed, out = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*inputs)
-    reader, found = _Reader(final, jax.tree.leaves(inputs)), keys.Found([], [])
+    reader = _Reader(final, jax.tree.leaves(inputs))
+    found = keys.Found([], [])
     outputs = reader.read(closed, [Slot("input", i) for i in range(len(closed.in_avals))])
     outputs = [reader.lifted(output, "", 0) for output in outputs]
 
@@ -248,7 +252,16 @@ def capture(function: Callable[..., Any], *inputs: Any, final: bool = False) -> 
     parts = reader.eqns, reader.operands, outputs, closed.out_avals, reader.numbers
     eqns, operands, results, types, dtypes = map(tuple[Any, ...], parts)
     return (
-        Program(key, eqns, operands, results, types, dtypes, len(constants), tuple(found.rules)),
+        Program(
+            key=key,
+            eqns=eqns,
+            operands=operands,
+            outputs=results,
+            out_types=types,
+            dtypes=dtypes,
+            constants=len(constants),
+            rules=tuple(found.rules),
+        ),
         constants,
         jax.tree.structure(out),
     )

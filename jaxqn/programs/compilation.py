@@ -7,10 +7,10 @@ from typing import Any
 
 import jax
 
-from jaxqn.linalg.control import targeting
-from jaxqn.linalg.hints import tuned
 from jaxqn.programs.jaxprs import equations
 from jaxqn.programs.unbatch import has_batched_factorization, unbatched
+from jaxqn.xla.hints import tuned
+from jaxqn.xla.target import targeting
 
 _CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,  # it compiles sooner, and still vectorizes

@@ -13,11 +13,11 @@ from jax.extend.core import Primitive, get_opaque_trace_state
 from jax.interpreters import mlir
 
 from jaxqn._settings import jax_setting
-from jaxqn.linalg.control import known_target, targeting
 from jaxqn.programs import kernels
 from jaxqn.programs.cache import jitted
 from jaxqn.programs.jaxprs import DEFERRED
 from jaxqn.programs.unbatch import without_batches
+from jaxqn.xla.target import known_target, targeting
 
 
 class Target(NamedTuple):
@@ -36,7 +36,8 @@ def _traced(function: Callable[..., Any], static: tuple[Any, ...], target: Targe
 
 def _lower(ctx: Any, *operands: Any, cpu: bool, call: tuple[Any, ...], types: Any) -> Any:
     function, static, tree, wide = call
-    module, nested = ctx.module_context, cpu and known_target() is not None
+    module = ctx.module_context
+    nested = cpu and known_target() is not None
     # An exported program may meet another XLA, and a partitioned one gets collectives, which no kernel can hold.
     alone = getattr(module.axis_context, "num_devices", None) == 1 and not module.lowering_parameters.for_export
     with targeting(cpu):
@@ -83,6 +84,8 @@ def can_defer(argument: Any) -> bool:
 
 def deferred(function: Callable[..., Any], static: tuple[Any, ...], argument: Any, shapes: Any) -> Any:
     """Return `function(*static, target, argument)`, which must have these `shapes` and no effects."""
-    (leaves, tree), (outputs, out_tree) = jax.tree.flatten(argument), jax.tree.flatten(shapes)
-    call, types = (function, static, tree, jax_setting("jax_enable_x64")), tuple((v.shape, v.dtype) for v in outputs)
+    leaves, tree = jax.tree.flatten(argument)
+    outputs, out_tree = jax.tree.flatten(shapes)
+    call = (function, static, tree, jax_setting("jax_enable_x64"))
+    types = tuple((v.shape, v.dtype) for v in outputs)
     return jax.tree.unflatten(out_tree, _primitive.bind(*leaves, call=call, types=types))

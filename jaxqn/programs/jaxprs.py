@@ -72,7 +72,8 @@ def cost(jaxpr: Any) -> int:
 
 
 def _cost(eqn: Any) -> int:
-    name, size = eqn.primitive.name, max(map(entries, (*eqn.invars, *eqn.outvars)), default=0)
+    name = eqn.primitive.name
+    size = max(map(entries, (*eqn.invars, *eqn.outvars)), default=0)
     if inner := [cost(jaxpr) for jaxpr in nested(eqn)]:
         trips = eqn.params.get("length", _TRIPS if name == "while" else 1)
         return trips * (max(inner) if name == "cond" else sum(inner)) + size * name.startswith("scatter")

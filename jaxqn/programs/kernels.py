@@ -19,9 +19,9 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Var
 
-from jaxqn.linalg.control import inside_kernel
-from jaxqn.linalg.hints import settled_number, tuned
 from jaxqn.programs.jaxprs import entries, equations, product_sizes
+from jaxqn.xla.hints import settled_number, tuned
+from jaxqn.xla.target import inside_kernel
 
 # The mark is no part of XLA's public interface, so it is used only on the versions that it has been tested on.
 _VERSION = ".".join(jaxlib.__version__.split(".")[:2])
@@ -96,7 +96,8 @@ def as_kernel(function: Callable[..., Any], small: bool = False) -> Callable[...
     def call(*args: Any) -> Any:
         with inside_kernel() if small or is_small(args) else contextlib.nullcontext():
             closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        jaxpr, inputs = closed.jaxpr, [*closed.consts, *jax.tree.leaves(args)]
+        jaxpr = closed.jaxpr
+        inputs = [*closed.consts, *jax.tree.leaves(args)]
         read = {var for eqn in jaxpr.eqns for var in eqn.invars if isinstance(var, Var)}
         made = {var for eqn in jaxpr.eqns for var in eqn.outvars}
         passed = [i for i, var in enumerate((*jaxpr.constvars, *jaxpr.invars)) if var in read]

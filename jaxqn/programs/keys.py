@@ -40,7 +40,9 @@ class Key:
     """
 
     def __init__(self, *parts: Any, views: Sequence[tuple[Any, bytes]] = ()) -> None:
-        self.parts, self.views, self._hash = parts, views, hash(parts)
+        self.parts = parts
+        self.views = views
+        self._hash = hash(parts)
 
     @property
     def current(self) -> bool:
@@ -113,7 +115,8 @@ def _of_value(value: Any, found: Found) -> Any:
 
 
 def _of_jaxpr(closed: Any) -> tuple[Key, list[Any]]:
-    jaxpr, found = getattr(closed, "jaxpr", closed), Found([], [])
+    jaxpr = getattr(closed, "jaxpr", closed)
+    found = Found([], [])
     places = {var: i for i, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}
     constants = (
         Same(c) if isinstance(c, jax.core.Tracer) else _of_array(c, found) for c in getattr(closed, "consts", ())

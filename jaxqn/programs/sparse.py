@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn.linalg.control import by_device
-from jaxqn.linalg.hints import tuned
+from jaxqn.linalg import ceil_div
+from jaxqn.xla.control import by_device
+from jaxqn.xla.hints import tuned
 
 _WIDTH = 8
 _FEWEST = 2**15  # entries; below this, packing takes longer than it saves
@@ -40,20 +41,25 @@ def packed(eqn: Any, data: Any, indices: Any) -> Chunks:
     """Pack the matrix of such an equation, transposed if that is how it is used."""
     import scipy.sparse
 
-    (((axis,), _), _), shape = eqn.params["dimension_numbers"], eqn.params["lhs_spinfo"].shape
-    data, indices = np.asarray(data), np.asarray(indices)
+    ((axis,), _), _ = eqn.params["dimension_numbers"]
+    shape = eqn.params["lhs_spinfo"].shape
+    data = np.asarray(data)
+    indices = np.asarray(indices)
     if indices.min() < 0 or any(indices[:, i].max() >= shape[i] for i in (0, 1)):  # JAX pads with entries past the end
         real = np.all(indices < np.array(shape), axis=1)
-        data, indices = data[real], indices[real] % np.array(shape)
+        data = data[real]
+        indices = indices[real] % np.array(shape)
     # With a column for each entry, this sorts the entries by row, and adds up no duplicates.
     order = np.arange(len(data), dtype=np.int32)
     matrix = scipy.sparse.csr_array((data, (indices[:, 1 - axis], order)), (shape[1 - axis], max(1, len(data))))
     lengths = np.diff(matrix.indptr)
-    counts = -(-lengths // _WIDTH)
+    counts = ceil_div(lengths, _WIDTH)
     total = 1024 * (int(counts.sum()) // 1024 + 1)  # so that similar matrices share a program
     places = np.repeat(_WIDTH * (np.cumsum(counts) - counts) - matrix.indptr[:-1], lengths) + np.arange(matrix.nnz)
-    values, columns = np.zeros(total * _WIDTH, data.dtype), np.full(total * _WIDTH, shape[axis], np.int32)
-    values[places], columns[places] = matrix.data, indices[matrix.indices, axis]
+    values = np.zeros(total * _WIDTH, data.dtype)
+    columns = np.full(total * _WIDTH, shape[axis], np.int32)
+    values[places] = matrix.data
+    columns[places] = indices[matrix.indices, axis]
     rows = np.zeros(total, np.int32)
     rows[: counts.sum()] = np.repeat(np.arange(len(counts)), counts)
     return Chunks(values.reshape(-1, _WIDTH).T.copy(), columns.reshape(-1, _WIDTH).T.copy(), rows)
@@ -61,8 +67,10 @@ def packed(eqn: Any, data: Any, indices: Any) -> Chunks:
 
 def product(eqn: Any, chunks: Chunks, dense: Array) -> Array:
     """Return what the equation would."""
-    ((_, (axis,)), _), out = eqn.params["dimension_numbers"], eqn.outvars[0].aval
-    dense, values = jnp.moveaxis(dense, axis, 0).astype(out.dtype), chunks.values.astype(out.dtype)
+    (_, (axis,)), _ = eqn.params["dimension_numbers"]
+    out = eqn.outvars[0].aval
+    dense = jnp.moveaxis(dense, axis, 0).astype(out.dtype)
+    values = chunks.values.astype(out.dtype)
     dense = jnp.concatenate([dense, jnp.zeros_like(dense[:1])])
     values = values.reshape(values.shape + (1,) * (dense.ndim - 1))
     zeros = jnp.zeros(out.shape, out.dtype)

@@ -39,7 +39,8 @@ def read_cells(text: str, header: Header, as_text: set[int], verbatim: Sequence[
     The columns in `as_text` are text, and so are those that pandas does not take for plain numbers. In a
     `verbatim` column, only an empty cell is missing. With `unquote`, single quotes around a cell are dropped.
     """
-    width, rows = len(header.names) + 1, text.count("\n", header.end) + 1
+    width = len(header.names) + 1
+    rows = text.count("\n", header.end) + 1
     check_quotes(text, header.end, header.delimiter, len(header.names))
     data = text[header.end :]
     if unquote:

@@ -32,8 +32,12 @@ class Column:
     """
 
     def __init__(self, name: str, cells: pd.Series, categorical: bool = False) -> None:
-        self.name, self.rows, self.categorical = name, cells.index, categorical
-        self.is_text, self.kind, self.words = isinstance(cells.dtype, pd.CategoricalDtype), "numbers", list[str]()
+        self.name = name
+        self.rows = cells.index
+        self.categorical = categorical
+        self.is_text = isinstance(cells.dtype, pd.CategoricalDtype)
+        self.kind = "numbers"
+        self.words = list[str]()
         if self.is_text:
             cells = cells.cat.remove_unused_categories()
             self.words = cells.cat.categories.tolist()
@@ -63,7 +67,8 @@ class Column:
             each = [_TRUTH.get(word.lower(), np.nan) for word in self.words] if self.kind == "truth" else None
             values = np.array([*(each or [numbers.value_of(cell, mark) for cell in self.digits]), np.nan])[values]
         if (bad := ~self.missing & ~np.isfinite(values)).any():
-            row, cell = self.rows[bad.argmax()], self.cells[bad.argmax()]
+            row = self.rows[bad.argmax()]
+            cell = self.cells[bad.argmax()]
             cell = self.words[cell] if self.is_text else str(cell)
             place = f"row {row}, column {self.name!r}: {cell[:40]!r}"
             if mark is None and numbers.is_ambiguous(cell):
@@ -79,7 +84,8 @@ class Column:
 
     def check(self) -> None:
         """Refuse a column that is empty, or that has too many words to be a feature."""
-        filled, distinct = int(np.sum(~self.missing)), len(self.words)
+        filled = int(np.sum(~self.missing))
+        distinct = len(self.words)
         if not filled:
             raise ValueError(f"column {self.name!r} is empty; leave it out with {self._drop}")
         if self.kind == "words" and not self.categorical and distinct > min(MOST_WORDS, max(10, filled // 2)):

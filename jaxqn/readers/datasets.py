@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse
 from sklearn.datasets import load_svmlight_file
 
-from jaxqn import _settings as check
+from jaxqn import _checks as check
 from jaxqn.readers.tables import Choices, Dataset, read_table
 
 LARGEST_FILE = 2**30  # bytes, once decompressed
@@ -36,7 +36,8 @@ _TOO_LARGE = f"it holds more than the limit of {LARGEST_FILE // 2**30} GiB"
 
 def _limited(file: Any) -> bytes:
     """Read to the end, once: a pipe cannot be opened again."""
-    chunks, size = [], 0
+    chunks = []
+    size = 0
     while chunk := file.read(2**24):
         chunks.append(chunk)
         if (size := size + len(chunk)) > LARGEST_FILE:
@@ -66,7 +67,8 @@ def _parse(lines: list[str]) -> tuple[Any, np.ndarray]:
 
 
 def _first_bad_line(lines: list[str]) -> int:
-    low, high = 0, len(lines)
+    low = 0
+    high = len(lines)
     while high - low > 1:
         middle = (low + high) // 2
         try:
@@ -102,7 +104,8 @@ def _read_npz(raw: bytes) -> Dataset:
             raise ValueError(f"an .npz file needs arrays named X and y, but this one has {archive.files[:10]}")
         if sum(member.file_size for member in archive.zip.infolist()) > LARGEST_FILE:
             raise ValueError(_TOO_LARGE)
-        X, y = archive["X"], archive["y"]
+        X = archive["X"]
+        y = archive["y"]
     if not isinstance(X, np.ndarray) or not isinstance(y, np.ndarray):
         raise ValueError("it is a zip file whose X and y are not NumPy arrays; save them with numpy.savez")
     y = y[:, 0] if y.ndim == 2 and y.shape[1] == 1 else y

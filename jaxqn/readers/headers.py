@@ -162,7 +162,7 @@ def _likeliest_delimiter(tops: dict[str, list[Row]]) -> str:
 
 def _named(tops: dict[str, list[Row]], target: str, checked: bool) -> Header | None:
     """Return the first row of several cells to name the target, and if `checked`, to be no row of data."""
-    found = []
+    found: list[Header] = []
     for delimiter, rows in tops.items():
         if delimiter == " " and found:  # R writes spaces, but a title has them too
             break
@@ -177,7 +177,7 @@ def _named(tops: dict[str, list[Row]], target: str, checked: bool) -> Header | N
                 continue
             if not (checked and _is_data(rows, index, names.index(plain(target)))):
                 titles = [title.number for title in rows[:index]]
-                found.append(Header(delimiter, row.number, row.cells, row.end, titles))
+                found.append(Header(delimiter=delimiter, row=row.number, names=row.cells, end=row.end, titles=titles))
             break
     return min(found, key=lambda header: (header.row, -len(header.names)), default=None)
 
@@ -188,7 +188,8 @@ def _ambiguous(row: int, why: str) -> ValueError:
 
 def _looks_like_a_header(body: list[Row]) -> bool:
     """Tell whether the first row has a word above numbers, or has words of which most never stand again."""
-    first, below = body[0], body[1:]
+    first = body[0]
+    below = body[1:]
     recurring = [_recurs(first, place, below) for place, cell in enumerate(first.cells) if _is_word(cell)]
     all_words = len(recurring) == first.filled
     return _names_numbers(first, below) or (all_words and 2 * sum(recurring) < len(recurring))
@@ -249,4 +250,4 @@ def find_header(text: str, target: str, has_header: bool | None) -> Header:
             raise _ambiguous(first.number, f"no row near it has its label, {first.cells[place][:40]!r}")
     titles = [row.number for row in tops[delimiter] if row.number < first.number]
     names = [str(number) for number in range(1, width + 1)]
-    return Header(delimiter, first.number - 1, names, first.start, titles, numbered=True)
+    return Header(delimiter=delimiter, row=first.number - 1, names=names, end=first.start, titles=titles, numbered=True)

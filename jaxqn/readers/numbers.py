@@ -20,7 +20,8 @@ def digits_of(cell: str) -> str | None:
 
 def decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
     """Tell the decimal mark from the numbers that can be read only one way. None if the table does not say."""
-    seen, marks = set(), set()
+    seen = set()
+    marks = set()
     for cell in cells:
         for mark in ",.":
             if mark not in marks and mark in cell:

@@ -93,7 +93,9 @@ def _mark(columns: list[Column], header: Header, choices: Choices) -> str | None
 
 def _checked(columns: list[Column], mark: str | None, choices: Choices) -> list[np.ndarray]:
     """Return each column's numbers or words. All that is wrong is refused at once, so that one more try is enough."""
-    values, faults, gaps = [], [], []
+    values = []
+    faults = []
+    gaps = []
     for column in columns:
         try:
             column.check()
@@ -115,7 +117,10 @@ def _checked(columns: list[Column], mark: str | None, choices: Choices) -> list[
 
 def _encoded(columns: list[Column], values: list[np.ndarray], notes: list[str]) -> tuple[np.ndarray, list[str]]:
     """Return the matrix of features, and their names. What is still missing is filled."""
-    names, blocks, filled, encoded = list[str](), [], [], []
+    names = list[str]()
+    blocks = []
+    filled = []
+    encoded = []
     for column, cells in zip(columns, values, strict=True):
         gaps = int(np.sum(cells < 0 if column.kind == "words" else np.isnan(cells)))
         if column.kind == "words":
@@ -211,7 +216,8 @@ def read_table(text: str, choices: Choices) -> Dataset:
         labels = _labels(cells[target], choices.missing_is_a_class)
         if labels.hasnans:
             notes.append(_rows_note(labels.index[labels.isna()], "with no label"))
-            labels, cells = labels.dropna(), cells[labels.notna()]
+            cells = cells[labels.notna()]
+            labels = labels.dropna()
         if labels.empty:
             raise ValueError("it holds no data" + f": column {names[target]!r} has no labels" * bool(notes))
         return labels, _columns(cells, features, words)
@@ -229,6 +235,7 @@ def read_table(text: str, choices: Choices) -> Dataset:
         if gaps.all():
             raise ValueError("every row has a missing feature; use --missing fill, or leave columns out with --drop")
         notes.append(_rows_note(labels.index[gaps], "with a missing feature"))
-        labels, values = labels[~gaps], [cells[~gaps] for cells in values]
+        labels = labels[~gaps]
+        values = [cells[~gaps] for cells in values]
     X, encoded = _encoded(columns, values, notes)
     return Dataset(X, np.array(labels.tolist()), encoded, _header_notes(header) + notes)

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn import _settings as check
-from jaxqn._settings import Real, record
+from jaxqn import _checks as check
+from jaxqn._pytrees import Real, record
 from jaxqn.linalg import where
 from jaxqn.searches.base import Bracketing, LineSearch, Trial, parabola
 

@@ -9,10 +9,10 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._settings import Real, record
+from jaxqn._pytrees import Real, record
 from jaxqn.linalg import eps, norm, select, where
-from jaxqn.linalg.control import seldom
-from jaxqn.linalg.hints import settled
+from jaxqn.xla.control import seldom
+from jaxqn.xla.hints import settled
 
 MOST_TRIALS = 50
 
@@ -56,7 +56,16 @@ class LineSearch:
         zero = jnp.zeros_like(step)
         origin = Trial(zero, zero, zero - 1)
         longest = jnp.full_like(step, jnp.finfo(step.dtype).max)
-        return Bracket(step, origin, origin, zero, zero, longest, jnp.zeros((), jnp.int32), jnp.array(False))
+        return Bracket(
+            step=step,
+            low=origin,
+            high=origin,
+            best_step=zero,
+            best_rise=zero,
+            longest=longest,
+            trials=jnp.zeros((), jnp.int32),
+            last=jnp.array(False),
+        )
 
     def judge(self, bracket: Bracket, trial: Trial, flat: Array, fresh: Array) -> tuple[Bracket, Verdict]:
         """Take in a trial.
@@ -110,19 +119,31 @@ class Bracketing(LineSearch):
         self, bracket: Bracket, trial: Trial, short: Array, long: Array, better: Array, repeated: Array
     ) -> Bracket:
         """Take in a trial that was not accepted, and choose the next."""
-        low, high, trials = select(short, trial, bracket.low), select(long, trial, bracket.high), bracket.trials
+        low = select(short, trial, bracket.low)
+        high = select(long, trial, bracket.high)
+        trials = bracket.trials
         best_step, best_rise = select(better, (trial.step, trial.rise), (bracket.best_step, bracket.best_rise))
 
         # From a non-finite trial, back off harder the longer that goes on.
         retreat = where(low.step > 0, 0.5, 0.25 / trials.astype(low.step.dtype) ** 3)
         share = where(jnp.isfinite(high.rise), self.interpolate(low, high), retreat)
-        width, closed = high.step - low.step, high.step > 0
+        width = high.step - low.step
+        closed = high.step > 0
         slow = (bracket.high.step > 0) & (width > 0.66 * (bracket.high.step - bracket.low.step))
         inside = low.step + where(slow | jnp.isnan(share), 0.5, share) * width
         step = where(closed, inside, jnp.minimum(_extrapolate(bracket.low, trial, trials), bracket.longest))
 
         spent = (trials >= MOST_TRIALS) | closed & (width <= 4 * eps(width) * high.step) | repeated
-        return Bracket(where(spent, best_step, step), low, high, best_step, best_rise, bracket.longest, trials, spent)
+        return Bracket(
+            step=where(spent, best_step, step),
+            low=low,
+            high=high,
+            best_step=best_step,
+            best_rise=best_rise,
+            longest=bracket.longest,
+            trials=trials,
+            last=spent,
+        )
 
 
 def _repeats(trial: Trial, bracket: Bracket) -> Array:

@@ -5,8 +5,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn import _settings as check
-from jaxqn._settings import Real, record
+from jaxqn import _checks as check
+from jaxqn._pytrees import Real, record
 from jaxqn.searches.base import Bracket, LineSearch, Trial, Verdict
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqn import _settings as check
+from jaxqn import _checks as check
 from jaxqn._settings import jax_setting
 from jaxqn.batch.devices import place, without_mesh
 from jaxqn.batch.plan import Plan

@@ -5,7 +5,8 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from jaxqn._settings import PyTree, Real, choice
+from jaxqn._checks import choice
+from jaxqn._pytrees import PyTree, Real
 from jaxqn.fit.losses import LOSSES
 from jaxqn.solve.entry import as_tuple, solve_batch, solve_one
 from jaxqn.solve.options import Batch, FitOptions

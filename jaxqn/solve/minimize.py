@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from jaxqn._settings import PyTree, Real
+from jaxqn._pytrees import PyTree, Real
 from jaxqn.methods.base import Method
 from jaxqn.searches.base import LineSearch
 from jaxqn.solve.entry import as_tuple, solve_batch, solve_one
@@ -160,4 +160,10 @@ def minimize_batch(
     batch = Batch.checked(
         in_axes=in_axes, chain=chain, lanes=lanes, devices=devices, progress=progress, keep_hess_inv=keep_hess_inv
     )
-    return solve_batch(lambda: pose_minimization(fun, x0, as_tuple(args), options, warm_start, batch), errors, batch)
+    return solve_batch(
+        lambda: pose_minimization(
+            fun=fun, x0=x0, args=as_tuple(args), options=options, warm_start=warm_start, batch=batch
+        ),
+        errors,
+        batch,
+    )

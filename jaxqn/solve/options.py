@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxqn import _settings as check
-from jaxqn._settings import PyTree, Real
+from jaxqn import _checks as check
+from jaxqn._pytrees import PyTree, Real
 from jaxqn.batch.devices import as_mesh
 from jaxqn.methods.base import Method
 from jaxqn.methods.registry import check_method

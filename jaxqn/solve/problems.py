@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxqn._settings import PyTree, jax_setting, narrowed
+from jaxqn._pytrees import PyTree, narrowed
+from jaxqn._settings import jax_setting
 from jaxqn.batch.grid import Grid
 from jaxqn.batch.padding import capacity
 from jaxqn.descent.machine import QuasiNewton
@@ -16,10 +17,10 @@ from jaxqn.fit.careful import CarefulSteps
 from jaxqn.fit.losses import ROBUST
 from jaxqn.fit.two_speeds import TwoSpeeds
 from jaxqn.methods.base import Method
+from jaxqn.methods.preconditioned import Preconditioned, Rescaled
 from jaxqn.methods.registry import METHODS, Work, check_matrix
-from jaxqn.methods.seeded import Rescaled, Seeded
 from jaxqn.posing.batch_axes import input_name, to_front
-from jaxqn.posing.constraints import read_constraints, require_definite, seeded, size_of_constraints
+from jaxqn.posing.constraints import preconditioned, read_constraints, require_definite, size_of_constraints
 from jaxqn.posing.foreign import converted, in_any_form, in_native_order, is_table
 from jaxqn.posing.layout import Layout, as_parameters, require_fixed_shape, split
 from jaxqn.posing.narrowing import check_narrowing
@@ -62,7 +63,9 @@ class _Inputs(NamedTuple):
         grid = Grid((), ())
         if self.shape:
             grid = grid.extend(self.shape[0], jax.tree.leaves(varies._replace(**self.varies)))
-        return Posed(self.layout, machine, source, grid, problem._replace(**self.given))
+        return Posed(
+            layout=self.layout, machine=machine, source=source, grid=grid, problem=problem._replace(**self.given)
+        )
 
 
 def _read_inputs(x0: PyTree, args: tuple[Any, ...], options: CommonOptions, l1: PyTree, batch: Batch | None) -> _Inputs:
@@ -110,7 +113,7 @@ def _history(options: CommonOptions, objective: Any) -> History | None:
 
 
 def machine_for(options: Options, objective: Any, method: Method) -> QuasiNewton:
-    """Return the machine. It may measure scales at once, unless a first H or the search says to take a paper's steps."""
+    """Return the machine. It may measure scales at once, unless its settings ask for a paper's steps."""
     search = resolve_search(options.search)
     usual = isinstance(search, Wolfe) or (options.automatic and search.guarded)
     scales_early = usual and method.unit_free and method.initial_scale is None
@@ -159,8 +162,8 @@ def pose_minimization(
         if options.bounded:
             require_definite(method)
         if options.hess_inv0 is not None:
-            method, seed_varies = seeded(method, options.hess_inv0, layout, inputs.shape)
-        if search.guarded and not (stored or method.unit_free or isinstance(method, Seeded)):
+            method, seed_varies = preconditioned(method, options.hess_inv0, layout, inputs.shape)
+        if search.guarded and not (stored or method.unit_free or isinstance(method, Preconditioned)):
             method = Rescaled.of(method)
         chain = 1 if batch is None else batch.chain
         model = warm_model(warm, method, inputs.shape, chain)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._settings import PyTree, owned, record, static
+from jaxqn._pytrees import PyTree, owned, record, static
 from jaxqn.methods.base import Method, Model
 from jaxqn.methods.registry import check_matrix
 from jaxqn.posing.layout import Layout, as_parameters, split
@@ -38,7 +38,8 @@ class InverseHessian:
 
     def __matmul__(self, v: PyTree) -> PyTree:
         """Apply the model to a pytree like x, or to a flat vector. A batch takes one for all, or one each."""
-        layout, batch = self.layout, self.marker.shape
+        layout = self.layout
+        batch = self.marker.shape
         leaves, skeleton = split(as_parameters(v))
         flat = not (skeleton.treedef == layout.skeleton.treedef and _fit(leaves, layout.shapes, batch))
         shapes = ((layout.size,),) if flat else layout.shapes
@@ -165,7 +166,8 @@ def make_result(layout: Layout, method: Method | None, outcome: Outcome, shared:
         hess_inv = InverseHessian(
             jax.tree.map(copied, jax.tree.broadcast(shared, method), method), outcome.model, outcome.nit, layout
         )
-    x, jac = layout.skeleton.fill(outcome.x), layout.skeleton.fill(outcome.jac)
+    x = layout.skeleton.fill(outcome.x)
+    jac = layout.skeleton.fill(outcome.jac)
     return Result(
         x, outcome.fun, jac, outcome.nit, outcome.nfev, outcome.status, hess_inv, outcome.aux, outcome.history
     )

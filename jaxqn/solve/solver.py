@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqn._settings import PyTree, Real, cast, owned, record, static
+from jaxqn._pytrees import PyTree, Real, cast, owned, record, static
 from jaxqn.checkpoints import stored
 from jaxqn.checkpoints.stepwise import Stepper, Stepwise
 from jaxqn.checkpoints.stored import StoredState
@@ -28,7 +28,7 @@ from jaxqn.searches.registry import resolve_search
 from jaxqn.solve.options import Options
 from jaxqn.solve.problems import machine_for, pose_minimization, settings_of
 from jaxqn.solve.result import Result, make_result
-from jaxqn.step.interface import Outcome, Problem, running
+from jaxqn.step.interface import Outcome, Problem
 from jaxqn.step.space import Space
 from jaxqn.step.status import Status
 
@@ -62,7 +62,7 @@ def _step(machine: QuasiNewton, state: StoredState, problem: Problem) -> StoredS
     stepper, own = _opened(machine, state, problem)
     new = stored.closed(stepper.absorb(own, machine.objective.evaluate(stepper.point(own), problem)))
     # A finished solve learns nothing, so its model needs no selecting, which would copy it at every step.
-    return select(running(state), new, state._replace(model=new.model))
+    return select(state.status == int(Status.RUNNING), new, state._replace(model=new.model))
 
 
 def _ask(machine: QuasiNewton, state: StoredState, problem: Problem) -> list[Array]:

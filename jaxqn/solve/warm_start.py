@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxqn.linalg import ceil_div
 from jaxqn.methods.base import Method, Model
+from jaxqn.methods.preconditioned import Preconditioned, Rescaled, RescaledModel
 from jaxqn.methods.registry import Work, resolve
-from jaxqn.methods.seeded import Rescaled, RescaledModel, Seeded
 from jaxqn.posing.layout import Layout, as_array
 from jaxqn.solve.options import Options
 from jaxqn.solve.result import InverseHessian, Result
@@ -28,8 +28,8 @@ def choose_method(options: Options, layout: Layout, warm: InverseHessian | None,
     if isinstance(earlier, Rescaled):
         earlier = earlier.inner
     method = resolve(earlier if options.automatic else options.method, layout.size, layout.dtype)
-    if isinstance(earlier, Seeded) and not isinstance(method, Seeded):
-        return Seeded.of(method, earlier.root, earlier.inverse_root)
+    if isinstance(earlier, Preconditioned) and not isinstance(method, Preconditioned):
+        return Preconditioned.of(method, earlier.root, earlier.inverse_root)
     return method
 
 
@@ -61,7 +61,8 @@ def _in_form_of(method: Method, warm: InverseHessian) -> InverseHessian:
     if isinstance(method, Rescaled) == isinstance(warm.method, Rescaled):
         return warm
     if isinstance(warm.method, Rescaled):
-        inner, (model, root) = warm.method.inner, warm.model
+        inner = warm.method.inner
+        model, root = warm.model
         model = inner.reset(model, jnp.any(root != 1), root, jnp.ones((), root.dtype)) if root.ndim == 1 else model
         return dataclasses.replace(warm, method=inner, model=model)
     root = np.ones(warm.shape[:-1], warm.layout.dtype)

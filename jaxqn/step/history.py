@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.linalg import where
-from jaxqn.linalg.hints import once
-from jaxqn.linalg.ring import with_rows
+from jaxqn.linalg.masks import with_rows
+from jaxqn.xla.hints import once
 
 
 class History(NamedTuple):

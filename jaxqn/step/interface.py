@@ -1,13 +1,13 @@
 """What every machine takes in and gives out, and all that `batch/` knows of one."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._settings import PyTree
+from jaxqn._pytrees import PyTree
 from jaxqn.linalg import where
 from jaxqn.methods.base import Model
 from jaxqn.programs.capture import Program
@@ -149,20 +149,18 @@ class State(Protocol):
     def history(self) -> dict[str, Array] | None:
         """The record of its steps."""
 
-    def _replace(self, **fields: Any) -> Self: ...
 
-
-def running(state: Any) -> Array:
+def running(state: State) -> Array:
     """Tell whether a solve goes on."""
     return state.status == int(Status.RUNNING)
 
 
-def descending(state: Any) -> Array:
+def descending(state: State) -> Array:
     """Tell whether a solve wants a pass."""
     return running(state) & ~state.paused
 
 
-def paused(state: Any) -> Array:
+def paused(state: State) -> Array:
     """Tell whether a solve wants a review."""
     return running(state) & state.paused
 
@@ -182,7 +180,7 @@ class Outcome(NamedTuple):
     covariance: Any = None  # if the solve has measured it
 
     @classmethod
-    def of(cls, space: Space, value_dtype: np.dtype, state: Any, model: Model) -> "Outcome":
+    def of(cls, space: Space, value_dtype: np.dtype, state: State, model: Model) -> "Outcome":
         """Return a state's current point in the user's types."""
         current = state.current
         return cls(

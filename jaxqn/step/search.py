@@ -89,14 +89,14 @@ def secant_pair(region: Region, g: Array, step: Array, reached: Reached, excess:
     return make_pair(secant.s, secant.y, secant.sy, Bs=Bs, g=g, excess=excess, taken=taken)
 
 
-def seeded_length(method: Method, g: Array) -> Array:
+def preconditioned_length(method: Method, g: Array) -> Array:
     """Return the length of a gradient in the metric of the method's first matrix H₀."""
-    seeded = method.seed(g)
-    return norm(g) if seeded is g else jnp.sqrt(dot(g, seeded))
+    preconditioned = method.seed(g)
+    return norm(g) if preconditioned is g else jnp.sqrt(dot(g, preconditioned))
 
 
 def first_scale(method: Method, length: Array, guarded: bool) -> Array:
-    """Return c for the model H = c·H₀ that knows nothing yet, given the gradient's `seeded_length`.
+    """Return c for the model H = c·H₀ that knows nothing yet, given the gradient's `preconditioned_length`.
 
     The first trial has length 1, unless the method sets a scale, or the search is not `guarded` and H₀ is kept.
     """

@@ -32,6 +32,7 @@ def limits(problem: Problem, state: State) -> list[Reason]:
 def meets_gtol(region: Region, point: Point, problem: Problem, state: State, tried: Array) -> Array:
     """Apply the user's test. A variable within gtol of its bound, and not on it, is first `tried` for arriving."""
     gtol = problem.settings.gtol
+    assert gtol is not None
     if problem.constraints is None:
         return point.grad_max <= gtol
     arrived = greatest(jnp.abs(region.gradient(point))) <= gtol

@@ -13,7 +13,7 @@ FEW_VARIABLES = 32  # up to here a Hessian costs about as much as a descent, and
 SMALL_GRADIENT = 1e-5  # SciPy's default gtol. A default success meets it too, if the dtype can
 ROUNDING_UNITS = 16  # how many of them a computed value may be off by
 
-# What a slow solve may leave, as a share of all that f has fallen, grows with the steps since its gradient became small.
+# The share of f's fall that a slow solve may leave grows with the steps since its gradient became small.
 _ACCEPTABLE = 1e-6  # the most, with many variables, where convergence is linear at best and waiting gains little
 _ACCEPTABLE_FEW = 1e-22  # with few, a dense model may yet get through a valley, so this ends only a flat minimum at 0
 _ACCEPTABLE_AT_LAST = 1e-4  # when the steps are running out
@@ -54,7 +54,7 @@ class Tolerances(NamedTuple):
 
     @property
     def unreachable(self) -> float:
-        """The same, once Newton's step has failed to get it: the noise of a value that has lost a third of its digits."""
+        """The same, once Newton's step has failed to get it: the noise of f if a third of its digits are lost."""
         return max(self.eps ** (2 / 3), self.rounding, self.negligible)
 
     def acceptable(self, steps: Array, last_chance: Array) -> Array:

@@ -47,12 +47,12 @@ class Columns(NamedTuple):
         return jnp.any(self.left)
 
     @property
-    def index(self) -> Array:  # type: ignore[override]
+    def column(self) -> Array:
         return jnp.argmax(self.left).astype(jnp.int32)
 
     @property
     def direction(self) -> Array:
-        return where(jnp.arange(len(self.sizes), dtype=jnp.int32) == self.index, self.sizes, 0)
+        return where(jnp.arange(len(self.sizes), dtype=jnp.int32) == self.column, self.sizes, 0)
 
     @property
     def reach(self) -> Array:
@@ -61,7 +61,7 @@ class Columns(NamedTuple):
     def absorb(self, product: Array) -> "Columns":
         """Take in a product."""
         rows = lax.dynamic_update_index_in_dim(
-            self.rows, product * self.sizes, self.index, 0, allow_negative_indices=False
+            self.rows, product * self.sizes, self.column, 0, allow_negative_indices=False
         )
         return self._replace(rows=rows, left=self.left & (self.direction == 0))
 

@@ -93,7 +93,14 @@ class Examiner(NamedTuple):
         self, scales: Array, model: Callable[[Array], Array], effort: Effort, budget: Array
     ) -> tuple[Curvature, Array]:
         """Measure as much as the `effort` says. Also returns the number of products."""
-        return by_products(self._hessian(weakly_held_too=False), self._site(), scales, model, effort, budget)
+        return by_products(
+            hessian=self._hessian(weakly_held_too=False),
+            site=self._site(),
+            guess=scales,
+            model=model,
+            effort=effort,
+            budget=budget,
+        )
 
     def judge(
         self,
@@ -161,7 +168,7 @@ class Examiner(NamedTuple):
             ),
             blurred=(curvature.least < FLOOR * eps) & judge.is_blurred(standing, curvature.gain, self.tolerances),
             faded=faded,
-            evaluations=walked.count,
+            evaluations=walked.evaluations,
         )
 
     def _rise(self, x: Array) -> Array:

@@ -14,9 +14,7 @@ _BLURRED = 16, 1e6  # f over what one rounding unit of x adds to it
 _FADED = 100  # times the noise in f: the most that a variable's whole journey may matter, by its curvature now
 _JOURNEY = 1e-2  # the least distance that counts as one, as a share of the variable's size
 _UNSETTLED = 1e-2  # a step, as a share of a variable's value, that no variable has at a regular minimum
-_RUNNING = (
-    1e4  # an exponential tail's slope along the journey is at most 1,400 times its gain, and a minimum's far more
-)
+_RUNNING = 1e4  # along the journey, an exponential tail's slope is at most 1,400 times its gain
 
 
 class Standing(NamedTuple):

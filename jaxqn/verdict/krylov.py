@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.linalg import dot, finite, norm, tiny, total, where
-from jaxqn.linalg.control import branch
 from jaxqn.verdict import scales
 from jaxqn.verdict.curvature import FLAT, FLOOR, Curvature, Site
 from jaxqn.verdict.products import Hessian
+from jaxqn.xla.control import branch
 
 _SOLVED = 1e-8  # a residual, as a share of the gain that matters, in which no valley can hide more than that gain
 _STIR = 0.1  # the most of that gain which a random displacement may add

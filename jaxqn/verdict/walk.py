@@ -47,7 +47,7 @@ class Walked(NamedTuple):
     distance: Array
     lower: Array  # a lower point has been found, at that distance along that way
     rose: Array  # for each way
-    count: Array
+    evaluations: Array
 
 
 class Walks(NamedTuple):
@@ -85,12 +85,18 @@ class Walks(NamedTuple):
                 distance=where(turns, row_at(firsts, way), further),
                 lower=lower,
                 rose=walked.rose | higher & (numbers == walked.way),
-                count=walked.count + 1,
+                evaluations=walked.evaluations + 1,
             )
 
         def going(walked: Walked) -> Array:
-            return (walked.way < total) & ~walked.lower & (walked.count < budget)
+            return (walked.way < total) & ~walked.lower & (walked.evaluations < budget)
 
         way = next_way(-1)
-        start = Walked(way, row_at(firsts, way), jnp.array(False), jnp.zeros(total, bool), jnp.zeros((), jnp.int32))
+        start = Walked(
+            way=way,
+            distance=row_at(firsts, way),
+            lower=jnp.array(False),
+            rose=jnp.zeros(total, bool),
+            evaluations=jnp.zeros((), jnp.int32),
+        )
         return lax.while_loop(going, stride, start)

@@ -9,7 +9,7 @@ import pytest
 from jax import export
 
 import jaxqn
-from jaxqn.linalg.control import targeting
+from jaxqn.xla.target import targeting
 from tests.helpers import bowl, rosenbrock
 
 FAMILIES = {

@@ -64,7 +64,6 @@ def test_it_ends_no_higher_than_optaxs(link, loss, from_state):
         opt, after = LINKS[link](inner)
         ends.append(train(opt, loss, from_state, after or (lambda p: p))[0])
     ours, theirs = (np.nan_to_num(loss(end), nan=np.inf) for end in ends)
-    print("RES", link, loss.__name__, from_state, ours, theirs)
     assert ours <= 1.05 * theirs + 1e-3
     if "freeze" in link:
         assert np.array_equal(ends[0]["a"], STARTS[loss]["a"])

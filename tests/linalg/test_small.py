@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxqn import linalg
-from jaxqn.linalg.control import inside_kernel, targeting
+from jaxqn.xla.target import inside_kernel, targeting
 from tests.helpers import assert_close, spd
 
 

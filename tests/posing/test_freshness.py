@@ -115,3 +115,23 @@ def test_transformations_outside_jit_reuse_their_programs(compilations):
         assert jax.grad(solution)(c) == pytest.approx(1)
         assert jax.vmap(solution)(np.full(2, c)) == pytest.approx(c, abs=1e-4)
     assert not compilations()
+
+
+def with_root(x, a):
+    root = jax.lax.custom_root(lambda y: y**3 - x, x, lambda _, y: jnp.cbrt(x), lambda g, y: y / g(1.0))
+    return (root - a) ** 2
+
+
+def with_relu(x, a):
+    return (jax.nn.relu(x) - a) ** 2
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(
+    ("fun", "options"), [(with_root, {}), (with_relu, {"errors": True}), (with_relu, {"errors": True, "gtol": 1e-9})]
+)
+def test_a_custom_derivative_compiles_once(fun, options, compilations):
+    assert jaxqn.minimize(fun, 1.0, (2.0,), **options).success
+    compilations()
+    assert jaxqn.minimize(fun, 1.0, (3.0,), **options).success
+    assert compilations() == []

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxqn
-from jaxqn._settings import cast
+from jaxqn._pytrees import cast
 from jaxqn.searches.base import Trial
 
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxqn import _settings as check
-from jaxqn._settings import PyTree
+from jaxqn import _checks as check
+from jaxqn._pytrees import PyTree
 from jaxqn.fit.losses import LOSSES, POISSON
 from jaxqn.interop.curves import inputs
 from jaxqn.interop.curves.fitter import Curves, Fitter
@@ -108,7 +108,7 @@ def curve_fit(
         shape = inputs.batch_shape(y.shape, curve)
         sigma, covariance = _noise(sigma, shape, curve)
         curves = Curves(y, sigma, *_start_and_bounds(start, bounds, shape, len(names)))
-        _check_values(points, curves, shape, curve, nan_policy, loss)
+        _check_values(points=points, curves=curves, batch=shape, curve=curve, nan_policy=nan_policy, loss=loss)
         has_gaps = nan_policy == "omit" or any(map(np.ma.isMaskedArray, jax.tree.leaves((points, y, sigma))))
         if has_gaps and shape and covariance is not None:
             raise ValueError("a covariance for sigma cannot go with missing points in a batch; fit those curves singly")

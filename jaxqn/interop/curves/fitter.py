@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._settings import PyTree
+from jaxqn._pytrees import PyTree
 from jaxqn.batch.progress import Line
 from jaxqn.fit.losses import POISSON
 from jaxqn.interop.curves.inputs import Shape, in_dtype, whitening

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqn._settings import PyTree
+from jaxqn._pytrees import PyTree
 from jaxqn.posing.foreign import converted, is_labelled, is_table
 
 Shape = tuple[int, ...]

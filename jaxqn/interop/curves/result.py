@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqn._settings import record, static
+from jaxqn._pytrees import record, static
 from jaxqn.interop.curves.inputs import as_points, in_dtype
 from jaxqn.linalg import dot
 from jaxqn.posing.foreign import in_any_form
@@ -33,7 +33,7 @@ def curve_shape(f: Callable[..., Any], points: Any, count: int, dtype: np.dtype)
 
 @record
 class CurveFit:
-    """The result of `curve_fit`. It unpacks as SciPy's `popt, pcov`. In a batch, every field has the batch's axes first.
+    """The result of `curve_fit`. It unpacks as SciPy's `popt, pcov`. A batch's axes come first in every field.
 
     Attributes:
         x: The parameters.
@@ -114,7 +114,8 @@ class CurveFit:
         if not isinstance(self.status, np.ndarray | np.generic | jax.Array) or isinstance(self.status, jax.core.Tracer):
             return f"CurveFit(x={self.x!r}, ...)"
         if self.status.ndim:
-            heading = f"CurveFit: {int(self.success.sum()):,} of {self.status.size:,} fits converged, in shape {self.status.shape}"
+            converged = int(self.success.sum())
+            heading = f"CurveFit: {converged:,} of {self.status.size:,} fits converged, in shape {self.status.shape}"
             return "\n  ".join(filter(None, [heading, f"parameters: {', '.join(self.names)}", self._failures()]))
         width = max(map(len, self.names))
         lines = [f"CurveFit: {'converged' if self.success else Status(int(self.status)).message}"]

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn import _settings as check
-from jaxqn._settings import Real, record, static
+from jaxqn import _checks as check
+from jaxqn._pytrees import Real, record, static
 from jaxqn.linalg import (
     block,
     dot,
@@ -31,11 +31,11 @@ from jaxqn.linalg import (
     triangle,
     where,
 )
-from jaxqn.linalg.control import seldom
 from jaxqn.methods.base import Method, Pair
 from jaxqn.methods.dense import HESSIAN, INVERSE, SCALINGS, DenseMethod, DenseModel, Form, congruence
 from jaxqn.methods.multisecant import mu, staleness
 from jaxqn.methods.multisecant.pairs import Pairs
+from jaxqn.xla.control import seldom
 
 _CONDITION_POWER = 0.4  # limits the condition of a window to 2e6 in float64, and 600 in float32
 UPDATES = ("bfgs", "dfp", "psb", "broyden")
@@ -82,7 +82,8 @@ class Recipe:
 
     def columns(self, pairs: Pairs) -> tuple[Array, Array]:
         """Return S and Y, by (9) or (10), with steps of unit length."""
-        S, Y = pairs.S, pairs.Y
+        S = pairs.S
+        Y = pairs.Y
         if self.pairs == "anchored":
             weights = (pairs.sizes / pairs.sizes[0])[:, None]
             S, Y = (rows(jnp.cumsum(weights * a, axis=0), pairs.used) for a in (S, Y))
@@ -95,7 +96,8 @@ class Recipe:
         S, Y = self.columns(pairs)
         # One factor on every pair changes no update, and keeps the matrix to invert near 1.
         unit = jnp.sqrt(jnp.abs(dot(S[0], Y[0]))) if self.update in ("bfgs", "dfp") else 1
-        S, Y = S * (1 / unit), Y * (1 / unit)
+        S = S * (1 / unit)
+        Y = Y * (1 / unit)
         A = overlaps(S, Y if self.update in ("bfgs", "dfp") else S)
         inverses = leading_inverses(padded(A, pairs.used))[0]
         condition = jnp.sqrt(leading_sums(A * A)) * jnp.sqrt(row_sums(inverses * inverses))
@@ -175,7 +177,8 @@ class AlmostMultisecant(DenseMethod):
         return model.extra.notes()
 
     def learn(self, model: DenseModel, pair: Pair) -> tuple[Array, Recent, Array]:
-        factor, recipe = self.factor(model, pair, self.scaling), self.recipe
+        factor = self.factor(model, pair, self.scaling)
+        recipe = self.recipe
         M = self.storage.scaled(model.matrix, factor)
         transposed = M.T if recipe.repair == "none" else M  # the others keep M symmetric
         pairs, window = recipe.window(model.extra.pairs.add(pair))
@@ -192,7 +195,8 @@ class AlmostMultisecant(DenseMethod):
 
     def commit(self, model: DenseModel, pair: Pair, matrix: Array, extra: Recent, keep: Array) -> DenseModel:
         """Add μ·I too. It is mostly 0, and then the matrix is spared a pass."""
-        new, shift = super().commit(model, pair, matrix, extra, keep), where(pair.ok & keep, extra.mu, 0)
+        new = super().commit(model, pair, matrix, extra, keep)
+        shift = where(pair.ok & keep, extra.mu, 0)
         return new._replace(matrix=seldom(shift != 0, lambda: new.matrix + jnp.diag(shift + 0 * pair.s), new.matrix))
 
 

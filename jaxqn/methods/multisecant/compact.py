@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._settings import record, static
+from jaxqn._pytrees import record, static
 from jaxqn.linalg import (
     block,
     border,
@@ -20,9 +20,9 @@ from jaxqn.linalg import (
     select,
     where,
 )
-from jaxqn.linalg.ring import Ring
 from jaxqn.methods.base import Method, Model, Pair
 from jaxqn.methods.multisecant.window_rule import Overlaps, Window, WindowRule
+from jaxqn.methods.ring import Ring
 
 
 class Compact(NamedTuple):
@@ -68,7 +68,17 @@ class MSLBFGS(Method):
     def _empty(self, like: Array, scale: Array) -> Compact:
         zero = jnp.zeros((self.memory, self.memory), like.dtype)
         starts = jnp.zeros(self.memory, bool)
-        return Compact(zero, zero, zero, zero, zero, scale, jnp.zeros((), jnp.int32), starts, self.rule.empty(like))
+        return Compact(
+            G=zero,
+            U=zero,
+            D=zero,
+            SY=zero,
+            YY=zero,
+            gamma=scale,
+            pairs=jnp.zeros((), jnp.int32),
+            starts=starts,
+            window=self.rule.empty(like),
+        )
 
     def init(self, like: Array, scale: Array) -> Model:
         return CompactModel(Ring.empty(self.memory, like), self._empty(like, scale))
@@ -85,7 +95,8 @@ class MSLBFGS(Method):
         return (model.ring.slot - 1 - jnp.arange(self.memory, dtype=jnp.int32)) % self.memory
 
     def _project(self, model: Model, v: Array) -> tuple[Array, Array]:
-        used, order = first(model.small.pairs, self.memory), self._order(model)
+        used = first(model.small.pairs, self.memory)
+        order = self._order(model)
         Sv, Yv = model.ring.project(v)
         return where(used, Sv[order], 0), where(used, Yv[order], 0)
 
@@ -97,7 +108,8 @@ class MSLBFGS(Method):
         return dot(dot(small.D, GSv) - dot(q, small.U), small.G), -small.gamma * p
 
     def _combine(self, model: Model, v: Array, Sv: Array, Yv: Array) -> Array:
-        (a, b), order = self._coefficients(model.small, Sv, Yv), self._order(model)
+        a, b = self._coefficients(model.small, Sv, Yv)
+        order = self._order(model)
         return model.small.gamma * v + model.ring.combine(a[order], b[order])
 
     def apply(self, model: Model, v: Array) -> Array:
@@ -105,7 +117,9 @@ class MSLBFGS(Method):
 
     def hessian_product(self, model: Model, v: Array) -> Array:
         G, U, D, _, YY, gamma, pairs, *_ = model.small
-        used, order, X_inv = first(pairs, self.memory), self._order(model), dot(U, G)
+        used = first(pairs, self.memory)
+        order = self._order(model)
+        X_inv = dot(U, G)
         S, Y = (rows(model.ring.vectors[2 * order + half], used) for half in (0, 1))
         top = dot(G.T, D, G) + gamma * dot(X_inv.T, YY, X_inv)
         middle = jnp.block([[top, -X_inv.T], [-X_inv, 0 * top]])  # (45)
@@ -124,12 +138,15 @@ class MSLBFGS(Method):
 
         def measure(s: Array, y: Array) -> Overlaps:
             Sy, Yy = self._project(model, y)
-            return Overlaps(s, y, Sy, self._project(model, s)[1], Yy)
+            return Overlaps(s=s, y=y, Sy=Sy, Ys=self._project(model, s)[1], Yy=Yy)
 
-        small, seen, yy = model.small, measure(pair.s, pair.y), dot(pair.y, pair.y)
+        small = model.small
+        seen = measure(pair.s, pair.y)
+        yy = dot(pair.y, pair.y)
         if self.initial_scale is None:  # the first pair is judged against its own estimate of the scale
             gamma = where(small.pairs == 0, 1 / yy, small.gamma)
-            small, pair = small._replace(gamma=gamma), pair._replace(Bs=pair.Bs * (small.gamma / gamma))
+            pair = pair._replace(Bs=pair.Bs * (small.gamma / gamma))
+            small = small._replace(gamma=gamma)
         yHy = self._curvature(model._replace(small=small), pair.y, seen.Sy, seen.Yy)
         window, seen, keep = self.rule.admit(
             small.window,
@@ -143,7 +160,8 @@ class MSLBFGS(Method):
         return CompactModel(model.ring.write(seen.s, seen.y, keep), small), seen, keep
 
     def _append(self, small: Compact, window: Window, seen: Overlaps) -> Compact:
-        L, width = self.memory, len(window.sizes)
+        L = self.memory
+        width = len(window.sizes)
         inside = first(window.length, L)
         starts = push(small.starts, jnp.array(False)) | (jnp.arange(L, dtype=jnp.int32) == window.length - 1)
         pairs = where(small.pairs < L, small.pairs + 1, largest_passing(starts))
@@ -160,4 +178,4 @@ class MSLBFGS(Method):
         w2 = jnp.square(window.weights)
         best = dot(w2, window.yHy) / dot(w2, jnp.diagonal(YY)[:width])  # γ* of section 4.4
         gamma = best if self.initial_scale is None else jnp.asarray(self.initial_scale)
-        return Compact(G, U, D, SY, YY, gamma, pairs, starts & used, window)
+        return Compact(G=G, U=U, D=D, SY=SY, YY=YY, gamma=gamma, pairs=pairs, starts=starts & used, window=window)

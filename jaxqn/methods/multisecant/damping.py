@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._settings import Real
+from jaxqn._pytrees import Real
 from jaxqn.linalg import where
-from jaxqn.linalg.control import by_device, iterate
+from jaxqn.xla.control import by_device, iterate
 
-_NARROW, _WIDE = (17, 8), (513, 3)  # points and rounds of equal accuracy. An accelerator pays by the round
+_NARROW = (17, 8)  # points and rounds of a search
+_WIDE = (513, 3)  # the same accuracy for an accelerator, which pays by the round
 
 
 class Products(NamedTuple):
@@ -29,7 +30,8 @@ class Products(NamedTuple):
 
     def damped(self, theta_s: Array, theta_y: Array) -> "Products":
         """Return the products after damping."""
-        a, b = theta_s, 1 - theta_y
+        a = theta_s
+        b = 1 - theta_y
         return Products(self.between(a, a), self.between(a, b), self.between(b, b))
 
     def too_flat(self, eps_s: Real, eps_y: Real) -> Array:
@@ -42,7 +44,8 @@ def _least_share(own: Array, cross: Array, other: Array, moved: Array, epsilon: 
 
     Its own vector moves by r·moved and the other by r·(1 - moved). That makes it a quadratic in r.
     """
-    gap, rest = own - 2 * cross + other, 1 - moved
+    gap = own - 2 * cross + other
+    rest = 1 - moved
     c0 = cross - epsilon * own
     c1 = moved * (other - cross) + (rest + 2 * epsilon * moved) * (own - cross)
     c2 = -moved * (rest + epsilon * moved) * gap

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._settings import record
+from jaxqn._pytrees import record
 from jaxqn.linalg import dot, first, where
-from jaxqn.linalg.ring import Ring
 from jaxqn.methods.base import Pair
 from jaxqn.methods.multisecant.compact import MSLBFGS, Compact, CompactModel
+from jaxqn.methods.ring import Ring
 from jaxqn.methods.single.diagonal import next_diagonal
 
 
@@ -34,7 +34,8 @@ class DiagonalMSLBFGS(MSLBFGS):
         return ScaledModel(ring, small, where(now, 1, model.D))
 
     def _combine(self, model: ScaledModel, v: Array, Sv: Array, Yv: Array) -> Array:
-        small, order = model.small, self._order(model)
+        small = model.small
+        order = self._order(model)
         GSv = dot(small.G, Sv)
         r = small.gamma * model.D * (v - model.ring.combine(0 * Sv, dot(small.U, GSv)[order]))
         a = dot(dot(small.D, GSv) - dot(self._project(model, r)[1], small.U), small.G)
@@ -48,7 +49,8 @@ class DiagonalMSLBFGS(MSLBFGS):
 
     def hessian_product(self, model: ScaledModel, v: Array) -> Array:
         # In the variables x / √D, this is the plain method.
-        root, vectors = jnp.sqrt(model.D), model.ring.vectors
+        root = jnp.sqrt(model.D)
+        vectors = model.ring.vectors
         is_step = (jnp.arange(len(vectors), dtype=jnp.int32) % 2 == 0)[:, None]
         ring = model.ring._replace(vectors=vectors * where(is_step, 1 / root[None], root[None]))
         Y = ring.vectors[2 * self._order(model) + 1]
@@ -57,7 +59,8 @@ class DiagonalMSLBFGS(MSLBFGS):
     def update(self, model: ScaledModel, pair: Pair) -> ScaledModel:
         (ring, small), seen, keep = self._learn(model, pair)
         D = where(keep & (small.window.O[0, 0] > 0), next_diagonal(model.D, seen.s, seen.y), model.D)
-        model, w2 = ScaledModel(ring, small, D), jnp.square(small.window.weights)
+        model = ScaledModel(ring, small, D)
+        w2 = jnp.square(small.window.weights)
         yDy = dot(jnp.square(ring.vectors), D)[2 * self._order(model)[: len(w2)] + 1]
         gamma = dot(w2, small.window.yHy) / dot(w2, where(first(small.window.length, len(w2)), yDy, 0))
         return model._replace(small=small._replace(gamma=where(keep, gamma, small.gamma)))

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn import _settings as check
-from jaxqn._settings import Real, record, static
+from jaxqn import _checks as check
+from jaxqn._pytrees import Real, record, static
 from jaxqn.linalg import dot, push
 from jaxqn.methods.base import Method, Pair
 from jaxqn.methods.dense import INVERSE, SCALINGS, DenseMethod, DenseModel, congruence, scaling_factor
@@ -45,11 +45,12 @@ class MSBFGS(DenseMethod):
     def learn(self, model: DenseModel, pair: Pair) -> tuple[Array, Secants, Array]:
         S, Y, window = model.extra
         Hy = self.apply(model, pair.y)
-        yHy, factor = dot(pair.y, Hy), self.opening_factor(model, pair)
+        yHy = dot(pair.y, Hy)
+        factor = self.opening_factor(model, pair)
         factor *= scaling_factor(self.scaling, INVERSE, pair.sy, dot(pair.s, pair.Bs) / factor, factor * yHy)
 
         def measure(s: Array, y: Array) -> Overlaps:
-            return Overlaps(s, y, dot(S, y), dot(Y, s), dot(Y, y))
+            return Overlaps(s=s, y=y, Sy=dot(S, y), Ys=dot(Y, s), Yy=dot(Y, y))
 
         window, seen, keep = self.rule.admit(
             window.scaled(factor),
@@ -59,7 +60,8 @@ class MSBFGS(DenseMethod):
             measure,
             lambda _: factor * Hy,
         )
-        S, Y = push(S, seen.s), push(Y, seen.y)
+        S = push(S, seen.s)
+        Y = push(Y, seen.y)
         H = congruence(model.matrix, factor, S, dot(window.O_inv.T, Y), window.K_inv)
         return H, Secants(S, Y, window), keep
 
@@ -69,11 +71,11 @@ def _rule(secants: int, exact_last: bool, eps_s: Real, eps_y: Real, forget: bool
         return check.real(name, value, lambda v: 0 <= v < 0.5, "at least 0 and below 0.5")
 
     return WindowRule(
-        check.whole("secants", secants, 0),
-        check.flag("exact_last", exact_last),
-        threshold("eps_s", eps_s),
-        threshold("eps_y", eps_y),
-        check.flag("forget", forget),
+        secants=check.whole("secants", secants, 0),
+        exact_last=check.flag("exact_last", exact_last),
+        eps_s=threshold("eps_s", eps_s),
+        eps_y=threshold("eps_y", eps_y),
+        forget=check.flag("forget", forget),
     )
 
 

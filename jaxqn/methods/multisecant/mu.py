@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxqn import _settings as check
-from jaxqn._settings import Real
+from jaxqn import _checks as check
+from jaxqn._pytrees import Real, owned
 from jaxqn.linalg import dot, eps, eye, finite, is_definite, norm, sym, tiny, triangle, where
-from jaxqn.linalg.control import by_device
+from jaxqn.xla.control import by_device
 
 _MOST_DOUBLINGS = 128
 _AT_ONCE = 32  # doublings that an accelerator tests in one trip
@@ -99,7 +99,7 @@ def mu_search(D1: ArrayLike, D2: ArrayLike, W: ArrayLike, mu0: Real = 0.01) -> A
         The first of mu0, 2·mu0, 4·mu0, ... that is large enough: at most twice what is
         needed, unless it is mu0. NaN if W is singular or an input is not finite.
     """
-    D1, D2, W = (jnp.asarray(a) for a in check.owned((D1, D2, W)))
+    D1, D2, W = (jnp.asarray(a) for a in owned((D1, D2, W)))
     if D1.ndim != 2 or D1.shape != D2.shape or W.shape != (D1.shape[1],) * 2:
         raise ValueError(f"D1 and D2 must be n×k and W k×k, not {D1.shape}, {D2.shape} and {W.shape}")
     if any(jnp.iscomplexobj(a) for a in (D1, D2, W)):

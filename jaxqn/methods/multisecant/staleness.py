@@ -7,7 +7,7 @@ window, and an update magnifies that by O⁻¹. So a window is kept only while t
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._settings import static
+from jaxqn._pytrees import static
 from jaxqn.linalg import leading_sums, outer, squared_norms
 
 TOLERANCE = 3.0  # from 1 to 3 is best in a curved valley, and 3 costs least on convex problems

@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn import _settings as check
-from jaxqn._settings import Real, record, static
+from jaxqn import _checks as check
+from jaxqn._pytrees import Real, record, static
 from jaxqn.linalg import dot, eigen, eps, finite, overlaps, sym, symmetric_update, where
 from jaxqn.methods.base import Method, Pair
 from jaxqn.methods.dense import HESSIAN, INVERSE, DenseMethod, DenseModel, Form
 from jaxqn.methods.multisecant.pairs import Pairs
 
-NEWEST_WEIGHT, DECAY = 1000.0, 0.1
+NEWEST_WEIGHT = 1000.0
+DECAY = 0.1
 
 
 @record
@@ -45,19 +46,24 @@ class WeightedSecant(DenseMethod):
         return {"secants": model.extra.length}
 
     def learn(self, model: DenseModel, pair: Pair) -> tuple[Array, Pairs, Array]:
-        factor, pairs, psb = self.factor(model, pair), model.extra.add(pair), self.update_name == "psb"
+        factor = self.factor(model, pair)
+        pairs = model.extra.add(pair)
+        psb = self.update_name == "psb"
         S, Y = (pairs.Y, pairs.S) if self.update_name == "bfgs" else (pairs.S, pairs.Y)
         root = jnp.sqrt(jnp.broadcast_to(self.weights, (self.secants,))[::-1])
         if not self.relative:
             root *= pairs.sizes
         elif psb:  # sᵀz is 1 already for the others
             root /= where(pairs.used, jnp.linalg.norm(S, axis=1), 1)
-        S, Y = root[:, None] * S, root[:, None] * Y
+        S = root[:, None] * S
+        Y = root[:, None] * Y
         overlap = overlaps(S if psb else Y, S)
 
         lam, Q = eigen(finite(sym(overlap)))
-        S, Y = dot(Q.T, S), dot(Q.T, Y)
-        Z, MS = S if psb else Y, self.storage.scaled(dot(S, model.matrix), factor)
+        S = dot(Q.T, S)
+        Y = dot(Q.T, Y)
+        Z = S if psb else Y
+        MS = self.storage.scaled(dot(S, model.matrix), factor)
         # An eigenvalue below the asymmetry of its own direction is noise, and inverting it would blow up the model.
         skew = jnp.linalg.norm(dot(Q.T, overlap - overlap.T, Q), axis=1) / 2
         lam = jnp.maximum(lam, jnp.maximum(skew, eps(lam) * jnp.max(lam)))

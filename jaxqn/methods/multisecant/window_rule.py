@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._settings import Real, record, static
+from jaxqn._pytrees import Real, record, static
 from jaxqn.linalg import (
     block,
     border,
@@ -32,9 +32,9 @@ from jaxqn.linalg import (
     sym,
     where,
 )
-from jaxqn.linalg.control import branch, by_device, seldom
 from jaxqn.methods.base import Pair
 from jaxqn.methods.multisecant import damping, staleness
+from jaxqn.xla.control import branch, by_device, seldom
 
 
 class Window(NamedTuple):
@@ -96,7 +96,16 @@ class WindowRule:
         width = max(1, min(self.secants, len(like)))
         zeros = jnp.zeros(width, like.dtype)
         square = outer(zeros, zeros)
-        return Window(jnp.zeros((), jnp.int32), zeros + 1, square, square, square, square, zeros, jnp.array(False))
+        return Window(
+            length=jnp.zeros((), jnp.int32),
+            sizes=zeros + 1,
+            O=square,
+            O_inv=square,
+            K=square,
+            K_inv=square,
+            yHy=zeros,
+            damped=jnp.array(False),
+        )
 
     def admit(
         self,
@@ -122,7 +131,8 @@ class WindowRule:
 
         undamped = (jnp.zeros_like(yHy),) * 2
         theta_s, theta_y = seldom(needed, lambda: damping.shares(products, self.eps_s, self.eps_y, needed), undamped)
-        before, products = products, products.damped(theta_s, theta_y)
+        before = products
+        products = products.damped(theta_s, theta_y)
         # Where H·y points straight back along s, damping cancels the pair altogether.
         usable = ~needed | (products.sy > 100 * eps(yHy) * jnp.minimum(before.sBs, before.yHy))
         shrink = where(needed & usable, lax.rsqrt(products.sy), 1)
@@ -157,7 +167,8 @@ class WindowRule:
 
         def passes(volume: Array, trace: Array, K00: Array, trace_inv: Array) -> Array:
             if self.exact_last:  # (22)
-                volume, trace_inv = volume / K00, trace_inv + 1
+                volume = volume / K00
+                trace_inv = trace_inv + 1
             return (volume >= self.eps_s) & (self.eps_y * trace * trace_inv <= 1)
 
         # Lower bounds on K[0, 0] and Tr K⁻¹ rule most windows out without a square root.
@@ -174,20 +185,26 @@ class WindowRule:
             hopeful &= staleness.is_current(O, inverses)
 
         def attempt(length: Array) -> _Attempt:
-            A, E = block(O, first(length, width)), inverses[length - 1]
+            A = block(O, first(length, width))
+            E = inverses[length - 1]
             E = 2 * E - dot(E, A, E)  # makes up for eliminating without pivoting
             Omega = polar(A * weights, E / weights)
-            K, K_inv = sym(dot(A * weights, Omega.T)), sym(dot(Omega, E / weights))
+            K = sym(dot(A * weights, Omega.T))
+            K_inv = sym(dot(Omega, E / weights))
             found = passes(volume[length - 1], trace[length - 1], K[0, 0], jnp.trace(K_inv))
-            return _Attempt(found | (length == 1), length, E, K / weights, K_inv * weights)
+            return _Attempt(found=found | (length == 1), length=length, O_inv=E, K=K / weights, K_inv=K_inv * weights)
 
         def in_turn() -> _Attempt:
             def shorter(last: _Attempt) -> _Attempt:
                 length = largest_passing(hopeful & first(last.length - 1, width))
                 E = inverses[0]  # one scaled pair is its own kernel
-                return branch(length > 1, lambda: attempt(length), _Attempt(jnp.array(True), length, E, E * E, E * E))
+                return branch(
+                    length > 1,
+                    lambda: attempt(length),
+                    _Attempt(found=jnp.array(True), length=length, O_inv=E, K=E * E, K_inv=E * E),
+                )
 
-            start = _Attempt(jnp.array(False), jnp.int32(width + 1), O, O, O)
+            start = _Attempt(found=jnp.array(False), length=jnp.int32(width + 1), O_inv=O, K=O, K_inv=O)
             return lax.while_loop(lambda last: ~last.found, shorter, start)
 
         def all_at_once() -> _Attempt:
@@ -197,7 +214,18 @@ class WindowRule:
         _, length, O_inv, K, K_inv = by_device(in_turn, all_at_once)
         O = block(O, first(length, width))
         if self.exact_last:  # (14) and (15)
-            o, e = O[:, 0], eye(O)[0]
+            o = O[:, 0]
+            e = eye(O)[0]
             pi = eye(O) - outer(o, e)
-            K, K_inv = K - outer(K[0], K[0]) / K[0, 0] + outer(o, o), dot(pi.T, K_inv, pi) + outer(e, e)
-        return Window(length, sizes, O, O_inv, K, K_inv, jnp.sum(O * dot(K_inv, O), axis=0), last.damped)
+            K = K - outer(K[0], K[0]) / K[0, 0] + outer(o, o)
+            K_inv = dot(pi.T, K_inv, pi) + outer(e, e)
+        return Window(
+            length=length,
+            sizes=sizes,
+            O=O,
+            O_inv=O_inv,
+            K=K,
+            K_inv=K_inv,
+            yHy=jnp.sum(O * dot(K_inv, O), axis=0),
+            damped=last.damped,
+        )

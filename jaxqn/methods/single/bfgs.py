@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn import _settings as check
-from jaxqn._settings import Real, record, static
+from jaxqn import _checks as check
+from jaxqn._pytrees import Real, record, static
 from jaxqn.linalg import dot, outer, where
 from jaxqn.methods.base import Method, Pair
 from jaxqn.methods.dense import HESSIAN, INVERSE, SCALINGS, DenseMethod, DenseModel, Form, scaling_factor
@@ -73,7 +73,9 @@ class BFGS(DenseMethod):
         return {name: value for name, value in model.extra.items() if name != "shortest"}
 
     def _secant(self, model: DenseModel, pair: Pair) -> _Secant:
-        y, sy, notes = pair.y, pair.sy, {}
+        y = pair.y
+        sy = pair.sy
+        notes = {}
         opening = self.opening_factor(model, pair)
         sBs = dot(pair.s, pair.Bs) / opening
         if self.secant == "zhang":
@@ -87,7 +89,7 @@ class BFGS(DenseMethod):
         keep = sy > 0
         if self.cautious_eps is not None:
             keep &= secants.cautious(pair, sy, self.cautious_eps, self.cautious_alpha)
-        return _Secant(y, where(keep, sy, 1), sBs, opening, keep, notes)
+        return _Secant(y=y, sy=where(keep, sy, 1), sBs=sBs, opening=opening, keep=keep, notes=notes)
 
     def _factor(self, secant: _Secant, yHy: Array) -> Array:
         opening = secant.opening
@@ -95,16 +97,21 @@ class BFGS(DenseMethod):
 
     def learn(self, model: DenseModel, pair: Pair) -> tuple[Array, dict[str, Array], Array]:
         secant = self._secant(model, pair)
-        s, y, sy, extra = pair.s, secant.y, secant.sy, dict(secant.notes)
+        s = pair.s
+        y = secant.y
+        sy = secant.sy
+        extra = dict(secant.notes)
         Hy = self.apply(model, y)
         yHy = dot(y, Hy)
         factor = self._factor(secant, yHy)
-        matrix, Bs = self.storage.scaled(model.matrix, factor), pair.Bs / factor
+        matrix = self.storage.scaled(model.matrix, factor)
+        Bs = pair.Bs / factor
         if self.form == "inverse":
             matrix = inverse_update(factor, s, sy, Hy, yHy).matrix(model.matrix)
         elif self.form == "hessian":
             Bs = dot(matrix, s)  # -t·g carries the error of the solve, which would break definiteness
-            u, w = Bs / jnp.sqrt(dot(s, Bs)), y / jnp.sqrt(sy)
+            u = Bs / jnp.sqrt(dot(s, Bs))
+            w = y / jnp.sqrt(sy)
             matrix += outer(w, w) - outer(u, u)
         elif self.form == "cholesky":
             matrix = factors.cholesky_update(matrix, s, y, sy)
@@ -120,7 +127,8 @@ class BFGS(DenseMethod):
         if self.form != "inverse" or self.secant == "zhang" or self.safeguard == "powell":
             return super().advance(model, pair, g, Hg)
         # With y at most stretched, one product with H gives both H·y and the next direction.
-        secant, Hg_new = self._secant(model, pair), self.apply(model, g)
+        secant = self._secant(model, pair)
+        Hg_new = self.apply(model, g)
         Hy = secant.sy * difference(pair, Hg_new, Hg)
         yHy = dot(secant.y, Hy)
         update = inverse_update(self._factor(secant, yHy), pair.s, secant.sy, Hy, yHy)

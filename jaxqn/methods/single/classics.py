@@ -6,8 +6,8 @@ Each is applied to the inverse, by Woodbury's identity, so that a step costs O(n
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn import _settings as check
-from jaxqn._settings import Real, record
+from jaxqn import _checks as check
+from jaxqn._pytrees import Real, record
 from jaxqn.linalg import dot, eps, outer
 from jaxqn.methods.base import Method, Pair
 from jaxqn.methods.dense import DenseMethod, DenseModel
@@ -55,8 +55,11 @@ class PSB(DenseMethod):
     def learn(self, model: DenseModel, pair: Pair) -> tuple[Array, tuple[()], Array]:
         H, (s, y, *_) = self.rescaled(model, pair)
         # The two columns of the correction, multiplied by H. B·s drops out of the 2×2 matrix.
-        p, q = dot(H, y) - s, dot(H, s / dot(s, s))
-        a, b, c = dot(y, p), dot(y, q), dot(s, q) / dot(s, s)
+        p = dot(H, y) - s
+        q = dot(H, s / dot(s, s))
+        a = dot(y, p)
+        b = dot(y, q)
+        c = dot(s, q) / dot(s, s)
         det = a * c - b * b
         H -= (c * outer(p, p) - b * (outer(p, q) + outer(q, p)) + a * outer(q, q)) / det
         return H, (), _nonzero(det, b * b)

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._settings import record
+from jaxqn._pytrees import record
 from jaxqn.linalg import dot, eps, outer, select, tiny, total, where
-from jaxqn.linalg.ring import with_column, with_rows
+from jaxqn.linalg.masks import with_rows
 from jaxqn.methods.base import Pair
+from jaxqn.methods.ring import with_column
 from jaxqn.methods.single.limited import LimitedBFGS
 
 
@@ -37,9 +38,11 @@ def next_diagonal(D: Array, s: Array, y: Array) -> Array:
     """
     weight = s * s / D
     change = jnp.maximum(1 - weight / total(weight), 0) * dot(y, D * y) + D * y * y
-    gamma, spread = 1 / dot(y, y), eps(D) ** 0.5
+    gamma = 1 / dot(y, y)
+    spread = eps(D) ** 0.5
     free = (s != 0) & (change > tiny(D)) & (change * float(jnp.finfo(D.dtype).max) > D)
-    low, high = jnp.minimum(D, gamma * spread), jnp.maximum(D, gamma / spread)
+    low = jnp.minimum(D, gamma * spread)
+    high = jnp.maximum(D, gamma / spread)
     return jnp.clip(D / change, where(free, 0, low), where(free, jnp.inf, high))
 
 
@@ -52,9 +55,16 @@ class DiagonalLBFGS(LimitedBFGS):
         return self.secant != "andrei"
 
     def _empty(self, S: Array, Y: Array, like: Array, scale: Array) -> DiagonalModel:
-        slot, vector = jnp.zeros((), jnp.int32), jnp.zeros(self.memory, like.dtype)
+        slot = jnp.zeros((), jnp.int32)
+        vector = jnp.zeros(self.memory, like.dtype)
         return DiagonalModel(
-            S, Y, slot, jnp.broadcast_to(scale, like.shape), outer(vector, vector), vector != 0, vector
+            S=S,
+            Y=Y,
+            slot=slot,
+            D=jnp.broadcast_to(scale, like.shape),
+            R_inv=outer(vector, vector),
+            used=vector != 0,
+            Sg=vector,
         )
 
     def init(self, like: Array, scale: Array) -> DiagonalModel:
@@ -68,7 +78,8 @@ class DiagonalLBFGS(LimitedBFGS):
         return self.reset(model, now, like, scale * shape)
 
     def _combine(self, model: DiagonalModel, v: Array, Sv: Array) -> Array:
-        R_inv, used = model.R_inv, model.used
+        R_inv = model.R_inv
+        used = model.used
         p = dot(R_inv, where(used, Sv, 0))
         r = model.D * (v - dot(p, model.Y))
         return r + dot(p - where(used, dot(model.Y, r), 0), R_inv, model.S)
@@ -78,7 +89,8 @@ class DiagonalLBFGS(LimitedBFGS):
 
     def _learn(self, model: DiagonalModel, S: Array, pair: Pair, Sy: Array, keep: Array) -> DiagonalModel:
         R_inv, used = with_column(model.R_inv, model.used, model.slot, Sy)
-        D, slot = next_diagonal(model.D, pair.s, pair.y), (model.slot + 1) % self.memory
+        D = next_diagonal(model.D, pair.s, pair.y)
+        slot = (model.slot + 1) % self.memory
         model = model._replace(S=S, Y=with_rows(model.Y, model.slot, pair.y[None], keep))
         return select(keep, model._replace(slot=slot, D=D, R_inv=R_inv, used=used), model)
 

@@ -66,11 +66,14 @@ def cholesky_update(R: Array, s: Array, y: Array, sy: Array) -> Array:
     Rs = dot(R, s)
     u = Rs / norm(Rs)
     w = solve_triangular(R, y, trans="T") / jnp.sqrt(sy)
-    tau, p, q = tail_sums(u * u), _before(u * w), 1 + _before(w * w)
+    tau = tail_sums(u * u)
+    p = _before(u * w)
+    q = 1 + _before(w * w)
     delta = tau * q + p * p
     delta_next = jnp.concatenate([delta[1:], jnp.square(dot(u, w))[None]])
     lam = jnp.sqrt(delta_next / delta)
-    beta, sigma = (p * w - q * u) / (delta * lam), (p * u + tau * w) / (delta * lam)
+    beta = (p * w - q * u) / (delta * lam)
+    sigma = (p * u + tau * w) / (delta * lam)
     return lam[:, None] * R + beta[:, None] * _after(u[:, None] * R) + sigma[:, None] * _after(w[:, None] * R)
 
 
@@ -85,9 +88,11 @@ def conjugate_update(Z: Array, s: Array, y: Array, sy: Array, Bs: Array) -> Arra
     """Return the updated conjugate factor: rotate so that z₁ lies along s (modZ), then project."""
     q = dot(Z, Bs)
     q = q / norm(q)
-    tau, sigma = tail_sums(q * q), tail_sums(q[:, None] * Z)
+    tau = tail_sums(q * q)
+    sigma = tail_sums(q[:, None] * Z)
     rotates = tau[1:] > tiny(q)  # rows past the last non-zero entry of q stay as they are
-    here, above = where(rotates, tau[1:], 1), where(rotates, tau[:-1], 1)
+    here = where(rotates, tau[1:], 1)
+    above = where(rotates, tau[:-1], 1)
     rotated = (q[:-1] / jnp.sqrt(here) / jnp.sqrt(above))[:, None] * sigma[1:]
     rotated -= jnp.sqrt(here / above)[:, None] * Z[:-1]
     rest = where(rotates[:, None], rotated, Z[1:])

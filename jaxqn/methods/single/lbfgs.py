@@ -13,11 +13,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn import _settings as check
-from jaxqn._settings import Real, record
+from jaxqn import _checks as check
+from jaxqn._pytrees import Real, record
 from jaxqn.linalg import dot, outer, select, where
-from jaxqn.linalg.ring import Ring, with_column
 from jaxqn.methods.base import Method, Pair
+from jaxqn.methods.ring import Ring, with_column
 from jaxqn.methods.single.diagonal import DiagonalLBFGS
 from jaxqn.methods.single.limited import LimitedBFGS
 from jaxqn.methods.single.secants import MULTIPLES
@@ -48,7 +48,7 @@ class LBFGS(LimitedBFGS):
     def _empty(self, scale: Array) -> Small:
         vector = jnp.zeros(self.memory, scale.dtype)
         square = outer(vector, vector)
-        return Small(square, square, scale, jnp.zeros(self.memory, bool), vector, vector)
+        return Small(R_inv=square, YY=square, gamma=scale, used=jnp.zeros(self.memory, bool), Sg=vector, Yg=vector)
 
     def init(self, like: Array, scale: Array) -> LimitedModel:
         return LimitedModel(Ring.empty(self.memory, like), self._empty(scale))
@@ -84,10 +84,12 @@ class LBFGS(LimitedBFGS):
 
     def advance(self, model: LimitedModel, pair: Pair, g: Array, Hg: Array) -> tuple[LimitedModel, Array]:
         # Products with y are differences of products with the two gradients: two passes in all.
-        (keep, pair), old = self.admit(pair), model.small
+        keep, pair = self.admit(pair)
+        old = model.small
         ring = model.ring.write(pair.s, pair.y, keep)
         Sg, Yg = ring.project(g)
-        Sy, Yy = (Sg - old.Sg) / pair.size, (Yg - old.Yg) / pair.size
+        Sy = (Sg - old.Sg) / pair.size
+        Yy = (Yg - old.Yg) / pair.size
         small = select(keep, self._append(old, model.ring.slot, Sy, Yy, dot(pair.y, pair.y)), old)
         model = LimitedModel(ring, small._replace(Sg=Sg, Yg=Yg))
         return model, self._combine(model, g, Sg, Yg)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._settings import record, static
+from jaxqn._pytrees import record, static
 from jaxqn.methods.base import Method, Pair
 from jaxqn.methods.single.secants import multiple
 

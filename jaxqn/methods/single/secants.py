@@ -8,7 +8,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._settings import Real
+from jaxqn._pytrees import Real
 from jaxqn.linalg import dot, norm, where
 from jaxqn.methods.base import Pair
 
@@ -47,7 +47,8 @@ def multiple(secant: str, pair: Pair) -> Array:
 
 def zhang(pair: Pair) -> Array:
     """Shift y along s by (4.12), unless that leaves no positive curvature."""
-    gamma, ss = -6 * pair.excess, dot(pair.s, pair.s)
+    gamma = -6 * pair.excess
+    ss = dot(pair.s, pair.s)
     return pair.y + where((pair.sy > 0) & (1 + gamma >= 1e-18 * ss), gamma / ss, 0) * pair.s
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn import _settings as check
-from jaxqn._settings import Real, record, static
+from jaxqn import _checks as check
+from jaxqn._pytrees import Real, record, static
 from jaxqn.linalg import dot, eps, finite, norm, outer, where
 from jaxqn.methods.base import Method, Pair
 from jaxqn.methods.dense import INVERSE, SCALINGS, DenseMethod, DenseModel, scaling_factor
@@ -37,9 +37,12 @@ class SQN(DenseMethod):
         return {"lambda": model.extra.lam}
 
     def learn(self, model: DenseModel, pair: Pair) -> tuple[Array, LastUpdate, Array]:
-        s, y, sy = pair.s, pair.y, jnp.ones_like(pair.sy)
+        s = pair.s
+        y = pair.y
+        sy = jnp.ones_like(pair.sy)
         Hy = self.apply(model, y)
-        yHy, sBs = dot(y, Hy), dot(s, pair.Bs)
+        yHy = dot(y, Hy)
+        sBs = dot(s, pair.Bs)
         opening = self.opening_factor(model, pair)
         factor = opening * scaling_factor(self.scaling, INVERSE, sy, sBs / opening, opening * yHy)
         r = jnp.maximum(factor * (yHy - 1 / sBs), eps(s))

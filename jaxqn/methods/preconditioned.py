@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._settings import record
+from jaxqn._pytrees import record
 from jaxqn.linalg import dot, where
 from jaxqn.methods.base import Method, Model, Pair
 
@@ -38,14 +38,14 @@ class _Wrapper(Method):
 
 
 @record
-class Seeded(_Wrapper):
+class Preconditioned(_Wrapper):
     """A method and the root of its first matrix, which is a vector if that is diagonal."""
 
     root: Array
     inverse_root: Array
 
     @classmethod
-    def of(cls, method: Method, root: Array, inverse_root: Array) -> "Seeded":
+    def of(cls, method: Method, root: Array, inverse_root: Array) -> "Preconditioned":
         """Wrap a method. A dense one keeps H₀ as it is, and a limited one goes on fitting its multiple."""
         return cls(1.0, dataclasses.replace(method, initial_scale=1.0) if method.dense else method, root, inverse_root)
 
@@ -102,8 +102,8 @@ class Rescaled(_Wrapper):
     def unit_free(self) -> bool:
         return True
 
-    def _seeded(self, model: RescaledModel) -> Seeded:
-        return Seeded(self.initial_scale, self.inner, model.root, 1 / model.root)
+    def _preconditioned(self, model: RescaledModel) -> Preconditioned:
+        return Preconditioned(self.initial_scale, self.inner, model.root, 1 / model.root)
 
     def init(self, like: Array, scale: Array) -> RescaledModel:
         return RescaledModel(self.inner.init(like, scale), jnp.ones_like(like))
@@ -112,17 +112,17 @@ class Rescaled(_Wrapper):
         return RescaledModel(self.inner.reset(model.inner, now, like, scale), where(now, jnp.sqrt(shape), model.root))
 
     def update(self, model: RescaledModel, pair: Pair) -> RescaledModel:
-        return model._replace(inner=self._seeded(model).update(model.inner, pair))
+        return model._replace(inner=self._preconditioned(model).update(model.inner, pair))
 
     def apply(self, model: RescaledModel, v: Array) -> Array:
-        return self._seeded(model).apply(model.inner, v)
+        return self._preconditioned(model).apply(model.inner, v)
 
     def advance(self, model: RescaledModel, pair: Pair, g: Array, Hg: Array) -> tuple[RescaledModel, Array]:
-        inner, Hg = self._seeded(model).advance(model.inner, pair, g, Hg)
+        inner, Hg = self._preconditioned(model).advance(model.inner, pair, g, Hg)
         return model._replace(inner=inner), Hg
 
     def first_trial(self, model: RescaledModel, g: Array, Hg: Array) -> Array:
-        return self._seeded(model).first_trial(model.inner, g, Hg)
+        return self._preconditioned(model).first_trial(model.inner, g, Hg)
 
     def diagnostics(self, model: RescaledModel) -> dict[str, Array]:
         return self.inner.diagnostics(model.inner)

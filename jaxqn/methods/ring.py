@@ -3,16 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxqn.linalg.masks import block, first, where
+from jaxqn.linalg.masks import block, first, where, with_rows
 from jaxqn.linalg.products import dot
-
-
-def with_rows(a: Array, start: Array, rows: Array, keep: Array) -> Array:
-    """Overwrite some rows in place if `keep`. No other row is touched either way."""
-    old = lax.dynamic_slice_in_dim(a, start, len(rows), allow_negative_indices=False)
-    return lax.dynamic_update_slice_in_dim(a, where(keep, rows, old), start, 0, allow_negative_indices=False)
 
 
 def with_column(R_inv: Array, used: Array, slot: Array, Sy: Array) -> tuple[Array, Array]:

@@ -4,9 +4,7 @@ A CPU does best to skip what is not needed. A GPU must read each such decision o
 more than the work saved, so there the work is done anyway and masked.
 """
 
-import contextlib
-import contextvars
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -14,44 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn._settings import switched_on
-from jaxqn.linalg.hints import apart
-from jaxqn.linalg.masks import select
-from jaxqn.linalg.products import IN_KERNEL, ON_CPU
+from jaxqn.xla.hints import apart
+from jaxqn.xla.target import in_kernel, known_target, targeting
 
 T = TypeVar("T")
 C = TypeVar("C")
-_UNROLLED_ROWS, _UNROLLED_STEPS = 10, 40
-_WORTH_A_BRANCH = 256
+_UNROLLED_ROWS = 10  # beyond these two, unrolling costs more compiling than it saves in launches
+_UNROLLED_STEPS = 40
+_WORTH_A_BRANCH = 256  # numbers, on which the work takes about as long as XLA does to branch
 
 
-@contextlib.contextmanager
-def _setting(variable: contextvars.ContextVar[Any], value: bool) -> Iterator[None]:
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)
-
-
-def targeting(cpu: bool) -> Any:
-    """Say where the code that is being traced will run, so that only one form of it need be traced."""
-    return _setting(ON_CPU, cpu and not like_accelerator())
-
-
-def known_target() -> bool | None:
-    """Tell whether the code that is being traced is for a CPU, if that has been said."""
-    return ON_CPU.get()
-
-
-def like_accelerator() -> bool:
-    """Tell whether a CPU is to do as an accelerator would, so that it can be tested: `JAXQN_LIKE_ACCELERATOR=1`."""
-    return switched_on("JAXQN_LIKE_ACCELERATOR")
-
-
-def inside_kernel() -> Any:
-    """Say that the code that is being traced will be one CPU kernel, in which a branch costs next to nothing."""
-    return _setting(IN_KERNEL, True)
+def _masked(condition: Array, yes: T, no: T) -> T:
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
 
 
 def by_device(cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
@@ -61,19 +33,19 @@ def by_device(cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
         with targeting(on_cpu):
             return cpu() if known_target() else accelerator()
 
-    if (known := ON_CPU.get()) is not None:
+    if (known := known_target()) is not None:
         return traced_for(known)
     return lax.platform_dependent(cpu=lambda: traced_for(True), default=lambda: traced_for(False))
 
 
 def branch(condition: Array, yes: Callable[[], T], no: T) -> T:
     """Return `yes()` if the condition holds, and else `no`."""
-    return by_device(lambda: lax.cond(condition, yes, lambda: no), lambda: select(condition, yes(), no))
+    return by_device(lambda: lax.cond(condition, yes, lambda: no), lambda: _masked(condition, yes(), no))
 
 
 def seldom(condition: Array, yes: Callable[[], T], no: T, size: int = 0) -> T:
     """Do as `branch` does, for work on `size` numbers that pays to skip only inside a kernel, or if they are many."""
-    return branch(condition, yes, no) if IN_KERNEL.get() or size >= _WORTH_A_BRANCH else select(condition, yes(), no)
+    return branch(condition, yes, no) if in_kernel() or size >= _WORTH_A_BRANCH else _masked(condition, yes(), no)
 
 
 def iterate(going: Callable[[T], Array], step: Callable[[T, Any], T], start: T, most: int) -> T:
@@ -101,7 +73,8 @@ def through_rows(sweep: Callable[[C, Any], tuple[C, T]], start: C, count: int) -
     """Scan over `count` row numbers. On an accelerator a few sweeps are unrolled, to fuse."""
 
     def unrolled() -> tuple[C, T]:
-        carry, outputs = start, []
+        carry = start
+        outputs = []
         for k in np.arange(count, dtype=np.int32):
             carry, output = sweep(carry, k)
             outputs.append(output)

@@ -1,0 +1,1 @@
+"""What suits XLA and the device: branches, loops and hints. None of it changes a value."""
