@@ -44,7 +44,12 @@ def _first_calls() -> None:
 
         for kind, mine, theirs, values in (
             ("one", functools.partial(jaxqn.minimize, w.fun, x0, tuple(args), maxiter=0), alone, one),
-            ("batch", functools.partial(ours, w, gtol=None, maxiter=0), peers.batched(w, "optax L-BFGS", "vmap"), inputs),
+            (
+                "batch",
+                functools.partial(ours, w, gtol=None, maxiter=0),
+                peers.batched(w, "optax L-BFGS", "vmap"),
+                inputs,
+            ),
         ):
             runs = mine, lambda f=theirs, values=values: jax.jit(f).lower(*values).compile() and None
             times = [

@@ -16,6 +16,7 @@ SIZES = (33, 80, 200)
 FAMILIES = ("regression", "counts", "saddle", "runaway", "separable")
 LEAST = 1.0  # of every family but the last, which has no minimum
 NEAR = {"float64": 1e-5, "float32": 1e-3}  # what a success may leave, as a share of that
+ACCEPTABLE = 2e-6  # and as a share of the fall of f, since small units make any gradient small
 
 
 def _families(x: Any, R: Any, c: Any, xp: Any) -> list[Any]:
@@ -53,9 +54,11 @@ def trial(seed: int, count: int, n: int, dtype: str) -> collections.Counter:
     for i, family in enumerate(kind):
         has_minimum = FAMILIES[family] != "separable"
         with np.errstate(all="ignore"):
-            value = _families(units[i] * result.x[i].astype(float), R[i].astype(float), c[i], np)[family]()
+            points = units[i] * result.x[i].astype(float), np.zeros(n)
+            value, first = (_families(x, R[i].astype(float), c[i], np)[family]() for x in points)
+        allowed = NEAR[dtype] * LEAST + ACCEPTABLE * (first - LEAST)
         counts["sound"] += has_minimum
         counts["unsolved"] += has_minimum and not result.success[i]
-        if result.success[i] and not (has_minimum and value - LEAST <= NEAR[dtype] * LEAST):
+        if result.success[i] and not (has_minimum and value - LEAST <= allowed):
             counts[f"success is false: {FAMILIES[family]}"] += 1
     return counts

@@ -26,14 +26,19 @@ from jaxqn.batch.plan import Plan
 from jaxqn.batch.progress import Line
 from jaxqn.batch.queue import Carry, Queue
 from jaxqn.linalg import ceil_div
+from jaxqn.methods.base import Model
 from jaxqn.programs.cache import cached
 from jaxqn.programs.compilation import compiled
-from jaxqn.step.interface import UNFINISHED, Outcome, Problem, State
+from jaxqn.step.interface import UNFINISHED, Outcome, Problem
 from jaxqn.step.status import Status
+from jaxqn.xla.hints import Packing
 from jaxqn.xla.target import like_accelerator
 
 _HARD_AT_ONCE = 2048  # problems
 _SLICE = 0.15  # seconds
+_GROWTH = 16  # the most, from one slice's budget to the next
+_ANY_BUDGET = 2**30
+_SMALL = 2**12  # bytes that cost less to hand over with each slice than to move beforehand
 _SLOW = 2e8  # multiply-adds a second, to size the first slice by
 _OVERHEAD = 1e4  # multiply-adds that a pass costs at the least
 
@@ -54,12 +59,20 @@ class Place(NamedTuple):
         """Whether the device is a CPU, and is to be treated as one."""
         return self.device.platform == "cpu" and not like_accelerator()
 
-    def put(self, tree: Any) -> Any:
+    def put(self, tree: Any, but_small: bool = False) -> Any:
         """Move arrays here. Those that are here already, and aligned arrays of a CPU's host, are not copied."""
         if self.committed:
             return jax.device_put(tree, self.device)
+
+        def stays(leaf: Any) -> bool:
+            if isinstance(leaf, jax.Array):
+                return leaf.devices() == {self.device}
+            return but_small and isinstance(leaf, np.ndarray) and leaf.nbytes <= _SMALL
+
         leaves, structure = jax.tree.flatten(tree)
-        here = [isinstance(leaf, jax.Array) and leaf.devices() == {self.device} for leaf in leaves]
+        here = list(map(stays, leaves))
+        if all(here):
+            return tree
         with jax.default_device(self.device):
             moved = iter(
                 jax.device_put([_on_host(leaf) for leaf, stays in zip(leaves, here, strict=True) if not stays])
@@ -100,7 +113,7 @@ class _Compiled(NamedTuple):
     first: int  # the budget of the first slice
     libraries: Any = None  # whose threads would compete with the queues
 
-    def slices(self, place: Place, *args: Any, most: int = 2**30) -> Iterator[Any]:
+    def slices(self, place: Place, *args: Any, most: int = _ANY_BUDGET) -> Iterator[Any]:
         """Run slice after slice, without end. The caller must wait for each result, so that the slice is timed."""
         carry = place.zeros(self.carry)
         budget = min(most, self.first)
@@ -110,7 +123,7 @@ class _Compiled(NamedTuple):
             with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
                 carry, seen = self.run(carry, *args, np.int32(budget))
             yield carry, seen
-            budget = min(most, math.ceil(budget * min(16, _SLICE / (time.perf_counter() - began + 1e-6))))
+            budget = min(most, math.ceil(budget * min(_GROWTH, _SLICE / (time.perf_counter() - began + 1e-6))))
 
 
 def _key(plan: Plan, place: Place, problem: Problem) -> tuple[Any, ...]:
@@ -125,23 +138,29 @@ def _first_budget(plan: Plan, state: Any, lanes: int) -> int:
 
 
 def _compile_one(plan: Plan, place: Place, problem: Problem) -> _Compiled:
+    """Compile a slice of one solve. Its state travels packed, but for the model, which is the result's too."""
     machine = plan.machine
+    blank = jax.eval_shape(machine.blank, problem)
+    packing = Packing(blank._replace(model=None), widest=len(jax.tree.leaves(blank)))
+
+    def packed(state: Any) -> tuple[Any, Model]:
+        return packing.pack(state._replace(model=None)), state.model
 
     def make(fused: bool) -> Callable[..., Any]:
         schedule = lanes.schedule_of_one(plan, problem, place.on_cpu, place.device, fused)
 
-        def solve(state: State, problem: Problem, budget: Array) -> tuple[State, Outcome]:
+        def solve(carry: tuple[Any, Model], problem: Problem, budget: Array) -> tuple[Any, tuple[Outcome, Array]]:
+            rest, model = carry
+            state = packing.unpack(rest)._replace(model=model)
             state = machine.load(state, problem, state.nfev == 0)
             state = schedule.solve_one(machine, problem, state, budget)
-            return state, machine.outcome(state)._replace(
-                model=None
-            )  # the model is read from the state, and not copied
+            return packed(state), (machine.outcome(state)._replace(model=None), state.current.grad_max)
 
         return schedule.whole(solve)
 
-    state = jax.eval_shape(machine.blank, problem)
-    run = compiled(make, (state, problem, place.put(np.int32(0))), place.on_cpu)
-    return _Compiled(run, state, _first_budget(plan, state, 1))
+    carry = jax.eval_shape(packed, blank)
+    run = compiled(make, (carry, *place.put((problem, np.int32(0)))), place.on_cpu)
+    return _Compiled(run, carry, _first_budget(plan, blank, 1))
 
 
 def _quicker(plan: Plan) -> Plan | None:
@@ -154,23 +173,31 @@ def _quicker(plan: Plan) -> Plan | None:
 
 def solve_one(plan: Plan, place: Place, problem: Problem) -> Outcome:
     """Solve one problem."""
-    problem = place.put(problem)
+    problem = place.put(problem, but_small=True)
     if (quicker := _quicker(plan)) is not None:
         outcome = solve_one(quicker, place, problem)
-        if jax.device_get(outcome.status) != UNFINISHED:
+        if _read(outcome.status) != UNFINISHED:
             return outcome
     program = cached(_key(plan, place, problem), lambda: _compile_one(plan, place, problem))
     listener = plan.listener
     steps = 0
-    for state, outcome in program.slices(place, problem, most=1 if listener and listener.every_step else 2**30):
-        status, nit = jax.device_get((outcome.status, outcome.nit))
-        stop = listener is not None and listener.hear(outcome, nit > steps, state.current.grad_max)
-        if stop and status == Status.RUNNING:
-            outcome = outcome._replace(status=place.put(np.int32(Status.STOPPED)))
-        if stop or status != Status.RUNNING:
-            break
-        steps = nit
-    return outcome._replace(model=plan.machine.model(state))
+    slices = program.slices(place, problem, most=1 if listener and listener.every_step else _ANY_BUDGET)
+    while True:
+        (_, model), (outcome, grad_max) = next(slices)
+        running = _read(outcome.status) == Status.RUNNING
+        if listener is not None:
+            stepped = _read(outcome.nit) > steps
+            steps = _read(outcome.nit)
+            if listener.hear(outcome, stepped, grad_max) and running:
+                outcome = outcome._replace(status=place.put(np.int32(Status.STOPPED)))
+                running = False
+        if not running:
+            return outcome._replace(model=plan.machine.kept(model))
+
+
+def _read(count: Array) -> int:
+    with jax.transfer_guard("allow"):
+        return int(count)
 
 
 def _compile_queue(

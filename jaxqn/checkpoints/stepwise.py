@@ -205,7 +205,10 @@ class Stepper:
         nudged = region.nudged(self.descent.space, own.current.x)
         status = self._status(state, minimum, running_off, refused, nudged)
         own = history.with_count(own._replace(status=status), status != int(Status.RUNNING))
-        own = restart.from_scales(self.descent, own, rescales | cold, measured, rescales)
+        early = 1 + scales.MOST_PRODUCTS  # evaluations by which the scales at the start have been measured
+        own = restart.from_scales(
+            self.descent, own, rescales | cold, measured, measured=rescales, cold=(own.nit == 0) & (own.nfev <= early)
+        )
         own = restart.after_refusal(own, refused, error=self.descent.tolerances.rounding * own.progress.decrease)
         if self.problem.constraints is not None:
             own = restart.leap(own, ~jnp.isfinite(own.current.grad_max), nudged)
@@ -227,9 +230,8 @@ class Stepper:
         probe = probe.to(Phase.SCALES, now, vector=lengths, tally=probe.tally - 1, energy=energy)
 
         g = self.descent.region.gradient(own.current)
-        least_gain = jnp.square(norm(g * lengths)) / (2 * len(g))
         allowed = judge.allowed_gain(self._standing(state._replace(probe=probe)), self.descent.tolerances)
-        goes_on = done & probe.judging & (least_gain <= allowed)
+        goes_on = done & probe.judging & (judge.least_gain(g, lengths) <= allowed)
         steps = jnp.minimum(steps_after(own.nit, jnp.array(False)), len(g) + 1)
         probe = probe.to(Phase.DESCENT, done).to(Phase.GAIN, goes_on, vector=g, tally=steps, gain=0 * energy)
         guarded = self.problem.settings.search.guarded
@@ -284,7 +286,8 @@ class Stepper:
         lower &= now
         turns = now & ~lower & (higher | (probe.distance >= walk.FARTHEST))
         slope = dot(region.gradient(own.current), probe.vector)
-        running_off = turns & ~higher & (probe.tally == 0) & judge.is_running_off(slope, probe.gain, underflowed=False)
+        outward = (probe.tally == 0) & (dot(own.current.x, probe.vector) > 0)
+        running_off = turns & ~higher & outward & judge.is_running_off(slope, probe.gain, underflowed=own.on_a_tail)
 
         moves = lower & (own.nit < self.problem.settings.maxiter) & self.problem.settings.search.guarded
         moved = own._replace(current=select(moves, trial, own.current), nit=own.nit + moves.astype(jnp.int32))

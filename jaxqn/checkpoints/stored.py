@@ -28,7 +28,7 @@ _BITS = {
     "slow": 8,
     "fell": 1,
     "stuck": 1,
-    "met_gtol": 1,
+    "hint": 1,  # with a `gtol`, that it was met at the last pause; without, that the descent is on a tail
     "packed": 1,
 }
 # Before that it held a count of idle steps, -1 to -3 during probes, or this number less fields that begin the same way.
@@ -144,17 +144,17 @@ def opened(state: StoredState, rounding: float) -> Stepwise:
         learns=~no,
         paused=no,
         satisfied=no,
-        on_a_tail=no,
+        on_a_tail=fields["hint"] > 0,
         stuck=fields["stuck"] > 0,
         status=state.status,
         nit=state.nit,
         nfev=state.nfev,
         history=state.history,
     )
-    return Stepwise(descent, probe, fields["fruitless"], fell=fields["fell"] > 0, met_gtol=fields["met_gtol"] > 0)
+    return Stepwise(descent, probe, fields["fruitless"], fell=fields["fell"] > 0, met_gtol=fields["hint"] > 0)
 
 
-def closed(state: Stepwise) -> StoredState:
+def closed(state: Stepwise, has_gtol: bool) -> StoredState:
     """Return the state to store."""
     descent = state.descent
     probe = state.probe
@@ -177,7 +177,7 @@ def closed(state: Stepwise) -> StoredState:
         "slow": progress.slow,
         "fell": state.fell,
         "stuck": descent.stuck,
-        "met_gtol": state.met_gtol,
+        "hint": state.met_gtol if has_gtol else descent.on_a_tail,
         "packed": jnp.array(True),
     }
     return StoredState(
@@ -210,4 +210,4 @@ def first(descent: Descent) -> StoredState:
     zero = jnp.zeros_like(descent.line.slope)
     no = jnp.array(False)
     probe = Probe(phase=count, vector=descent.current.g, tally=count, judging=no, energy=zero, gain=zero, distance=zero)
-    return closed(Stepwise(descent, probe, fruitless=count, fell=no, met_gtol=no))
+    return closed(Stepwise(descent, probe, fruitless=count, fell=no, met_gtol=no), has_gtol=False)

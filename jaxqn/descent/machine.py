@@ -1,7 +1,7 @@
 """The descent and its review, as the machine that a queue runs."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -104,18 +104,18 @@ class QuasiNewton:
         return Review(self.descent(problem), self.objective, self.forms_matrix, self.scales_early).run(state)
 
     def outcome(self, state: Descent) -> Outcome:
-        outcome = Outcome.of(self.objective.space, self.objective.dtype, state, self.model(state))
+        outcome = Outcome.of(self.objective.space, self.objective.dtype, state, self.kept(state.model))
         return outcome._replace(
             covariance=state.notes.covariance and state.notes.covariance.shaped(self.objective.space)
         )
 
-    def model(self, state: Descent) -> Model:
-        return state.model if self.keep_model else None
+    def kept(self, model: Model) -> Model:
+        return model if self.keep_model else None
 
     def keeping_model(self) -> Self:
         return dataclasses.replace(self, keep_model=True)
 
-    def quicker(self) -> Any:
+    def quicker(self) -> None:
         return None
 
     def misfits(self, state: Descent, trial: Point) -> Array:

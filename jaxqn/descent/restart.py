@@ -6,7 +6,7 @@ from jax import Array
 from jaxqn.descent.steps import Descent, Pass
 from jaxqn.linalg import dot, select, tiny, where
 from jaxqn.step import stopping
-from jaxqn.step.interface import Problem
+from jaxqn.step.interface import Problem, running
 from jaxqn.step.point import Point
 from jaxqn.step.search import Line, descends, first_scale, preconditioned_length
 from jaxqn.step.status import Status
@@ -63,8 +63,11 @@ def usable_scales(scales: Array, sizes: Array, current: Point, g: Array, decreas
     return where(jnp.isfinite(scales), scales, sizes / jnp.sqrt(where(level > tiny(g), level, 1)))
 
 
-def from_scales(descent: Pass, state: Descent, now: Array, scales: Array, measured: Array) -> Descent:
-    """Start the model again `now`: from the `scales` if they were `measured`, and else knowing nothing."""
+def from_scales(descent: Pass, state: Descent, now: Array, scales: Array, measured: Array, cold: Array) -> Descent:
+    """Start the model again `now`: from the `scales` if they were `measured`, and else knowing nothing.
+
+    At a `cold` start, which may be far from a minimum, the first step is kept short.
+    """
     method = descent.problem.settings.method
     search = descent.problem.settings.search
     current = state.current
@@ -72,7 +75,7 @@ def from_scales(descent: Pass, state: Descent, now: Array, scales: Array, measur
 
     # Variables that move together add up, so each gets less than its own Newton step.
     diagonal = scales * scales / min(len(g), FEW_VARIABLES)
-    diagonal = where(current.x != 0, jnp.minimum(diagonal, _FIRST_STEP * jnp.abs(current.x / g)), diagonal)
+    diagonal = where(cold & (current.x != 0), jnp.minimum(diagonal, _FIRST_STEP * jnp.abs(current.x / g)), diagonal)
     preconditioned = method.seed(g)
     length = preconditioned_length(method, g)
     scale = jnp.square(jnp.sqrt(dot(g * diagonal, g)) / length)
@@ -80,7 +83,7 @@ def from_scales(descent: Pass, state: Descent, now: Array, scales: Array, measur
     shape = where(measured, diagonal / scale, 1)
     if preconditioned is not g:  # `hess_inv0` has given a shape
         shape = jnp.ones_like(g)
-    scale = where(measured, scale, first_scale(method, length, search.guarded))
+    scale = where(measured, scale, first_scale(method, where(running(state), length, 1), search.guarded))
 
     direction = descent.region.feasible(current, -scale * shape * preconditioned)
     line = Line.along(search, g, direction, jnp.ones_like(scale), fresh=jnp.array(True))

@@ -14,6 +14,7 @@ from jaxqn.descent.steps import Descent, Pass
 from jaxqn.linalg import any_of, finite, select, total, where
 from jaxqn.step import history, stopping
 from jaxqn.step.interface import Objective, paused
+from jaxqn.step.tolerances import SMALL_GRADIENT
 from jaxqn.verdict import judge, scales
 from jaxqn.verdict.covariance import Covariance, of_hessian
 from jaxqn.verdict.curvature import Curvature
@@ -50,14 +51,13 @@ def _with_covariance(state: Descent, now: Array, examiner: Examiner, curvature: 
     """Work out the error bars from the measurement, if they are wanted."""
     if state.notes.covariance is None or curvature.matrix is None:
         return state
-    ran_off = verdict.faded & verdict.minimum
     found = of_hessian(
         region=examiner.region,
         point=state.current,
         matrix=curvature.matrix,
         sizes=examiner.sizes,
         eps=examiner.tolerances.eps,
-        ran_off=ran_off,
+        ran_off=verdict.ran_off,
     )
     return state._replace(notes=state.notes._replace(covariance=select(now, found, state.notes.covariance)))
 
@@ -169,7 +169,6 @@ class Review(NamedTuple):
         else:
             given_up = (occasion.fruitless > 1) & ~verdict.found_lower | verdict.running_off
             given_up |= verdict.found_lower & (not guarded)
-            given_up |= verdict.minimum & verdict.blurred
             converged = verdict.minimum & ~verdict.blurred
         endings = restart.endings(self.descent, state, nudged, converged, given_up)
         return stopping.first_of(*endings, *stopping.limits(problem, state))
@@ -196,15 +195,21 @@ class Review(NamedTuple):
 
         g = descent.region.gradient(current)
         usable = restart.usable_scales(curvature.scales, sizes, current, g, state.progress.decrease)
-        poor = steered & (self.forms_matrix or curvature.gain > -_FAR_OFF * state.line.slope)
+        # Long steps along a bent valley keep the gradient large. If that is all that is wrong, a new model takes short
+        # ones, down to the floor.
+        standing = restart.standing(state, problem, occasion.fruitless)
+        creeping = (current.grad_max > SMALL_GRADIENT) & (
+            curvature.gain < judge.slow_gain(standing, descent.tolerances)
+        )
+        poor = steered & (self.forms_matrix or creeping | (curvature.gain > -_FAR_OFF * state.line.slope))
         measured = going & occasion.rescaled | poor
         again = measured | occasion.cold & going | occasion.cold & (state.nit == 0)
-        new = restart.from_scales(descent, state, again, usable, measured)
+        new = restart.from_scales(descent, state, again, usable, measured=measured, cold=occasion.cold)
 
         target = nudged
         leaps = going & broken
         if verdict is not None:
-            newton = steered & (occasion.fruitless == 0) & ~verdict.found_lower
+            newton = steered & (occasion.fruitless == 0) & ~verdict.found_lower & ~creeping
             new = restart.along(descent, new, newton, curvature.newton)
             if curvature.inverse is not None and problem.constraints is None and method.adopts_matrices:
                 new = new._replace(

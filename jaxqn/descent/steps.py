@@ -25,6 +25,7 @@ _PATIENCE = 20  # steps with no progress that make a stall, and a third of all s
 _PATIENCE_FEW = 2  # the same once the model's promise is lost in rounding, for few variables
 _PATIENCE_MANY = 8  # and for many, where the gradient falls less steadily
 _ROUND = 20  # slow steps for each measurement that they may ask for
+_LONG_ROUND = 80  # and for each while the gradient is not small
 _TAIL_GAIN = 1e-9  # of all that f has fallen. At a minimum, so small a gain means a step of 3e-5 of x
 _TAIL_STEP = 1e-4  # and on an exponential tail the step stays above this share of x
 _STRICTER_BITS = 6  # each refused pause makes the next ask for 2⁶ times less
@@ -168,10 +169,8 @@ class Pass(NamedTuple):
         current = state.current
         fell = current.f < last.best_f - self.tolerances.rounding * jnp.abs(last.best_f)
         improved = fell | (current.grad_max < last.best_grad_max)
-        spent = accepted
-        if self.problem.settings.gtol is None:
-            spent |= (-state.line.slope <= error) & (finding.bracket.high.step > 0)
-        slowing = accepted & ((last.slow > 0) | (current.grad_max <= SMALL_GRADIENT))
+        spent = accepted | (-state.line.slope <= error) & (finding.bracket.high.step > 0)
+        slowing = accepted & ((last.slow > 0) | (current.grad_max <= self.tolerances.smallish_gradient))
         most_noise = self.tolerances.eps ** (1 / 3) * jnp.abs(current.f).astype(error.dtype)
         return Progress(
             decrease=last.decrease + fall,
@@ -204,13 +203,11 @@ class Pass(NamedTuple):
         goal = jnp.minimum(goal, tolerances.ftol * progress.decrease)
         finished = promise * (1 << _STRICTER_BITS * refusals).astype(promise.dtype) <= goal
 
-        acceptable = (
-            promise
-            <= tolerances.acceptable(progress.slow.astype(promise.dtype), self.problem.near_limit(state))
-            * progress.decrease
-        )
+        share = tolerances.acceptable(progress.slow.astype(promise.dtype), self.problem.near_limit(state))
+        acceptable = promise <= share * progress.decrease
         slow = acceptable & (progress.slow >= _ROUND * state.terms.refusals)
+        creeping = acceptable & (progress.slow >= _LONG_ROUND * (1 + state.terms.refusals))
 
         patience = (_PATIENCE_FEW if tolerances.few else _PATIENCE_MANY) * (1 + refusals)
         rounded_off = (promise <= error + tolerances.rounding * leverage) & (progress.idle >= patience)
-        return (finished | slow) & (current.grad_max <= SMALL_GRADIENT) & moved | rounded_off
+        return moved & (creeping | (finished | slow) & (current.grad_max <= SMALL_GRADIENT)) | rounded_off

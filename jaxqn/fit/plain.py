@@ -110,7 +110,7 @@ class PlainSteps(FitMachine):
         work = work._replace(trial=ahead, gain=-dot(s, g + dot(work.gram, s) / 2))
 
         if problem.settings.gtol is None:
-            done = -dot(g, step) <= judge.negligible_gain(self._standing(state), self.tolerances)
+            done = -dot(g, step) <= self._goal(state, problem)
         else:
             done = jnp.max(jnp.abs(g)) <= problem.settings.gtol
         hard = ~jnp.isfinite(work.gain) | (work.damping > _MOST_DAMPING) | (state.nfev >= _MOST_PASSES)
@@ -151,6 +151,18 @@ class PlainSteps(FitMachine):
         )
         state = state._replace(status=where(now, where(settled, status, UNFINISHED), state.status))
         return self.keeping(state, now, inverse, found)
+
+    def _goal(self, state: Fit, problem: Problem) -> Array:
+        """Return the gain to stop at: a negligible one, whose step is also short beside the free variables.
+
+        The second matters where most of f is beyond their reach, as when a bound holds the others.
+        """
+        eps = self.tolerances.eps
+        standing = self._standing(state)
+        free = free_variables(self.region(problem), state.current)
+        energy = jnp.sum(where(free, jnp.square(_lengths(state.work.gram) * state.current.x), 0))
+        short = eps * energy + eps**1.5 * standing.height
+        return jnp.minimum(judge.negligible_gain(standing, self.tolerances), short)
 
     def _is_minimum(self, state: Fit, problem: Problem, gain: Array) -> Array:
         standing = self._standing(state)

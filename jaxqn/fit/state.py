@@ -79,7 +79,8 @@ class FitMachine:
 
     @property
     def tolerances(self) -> Tolerances:
-        return Tolerances.of(self.objective.space, self.objective.dtype)._replace(few=True)
+        """Those of one variable, however many there are: with the Jacobian, more digits cost only a step."""
+        return Tolerances.of(self.objective.space, self.objective.dtype)._replace(variables=1)
 
     def region(self, problem: Problem) -> Region:
         return region_of(self.objective.space, problem.constraints)
@@ -119,13 +120,13 @@ class FitMachine:
         return select(now, self.blank(problem), state)
 
     def outcome(self, state: Fit) -> Outcome:
-        outcome = Outcome.of(self.objective.space, self.objective.dtype, state, self.model(state))
+        outcome = Outcome.of(self.objective.space, self.objective.dtype, state, self.kept(state.model))
         return outcome._replace(covariance=state.covariance and state.covariance.shaped(self.objective.space))
 
-    def model(self, state: Fit) -> DenseModel | None:
-        if state.model is None:
+    def kept(self, model: Array | None) -> DenseModel | None:
+        if model is None:
             return None
-        return DenseModel(where(jnp.isfinite(state.model).all(), state.model, eye(state.model)), jnp.array(False), {})
+        return DenseModel(where(jnp.isfinite(model).all(), model, eye(model)), jnp.array(False), {})
 
     def keeping_model(self) -> Self:
         return dataclasses.replace(self, keep_model=True)

@@ -1,5 +1,6 @@
 """A symmetric linear solve that gives the answer or NaN, and never a wrong number."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from jax import Array, lax
 
 from jaxqn.linalg.masks import select, where
 from jaxqn.linalg.products import dot, norm, tiny
+from jaxqn.xla.precision import keeping_float64
 
 Operator = Callable[[Array], Array]
 
@@ -69,4 +71,4 @@ def solve_symmetric(A: Operator, b: Array, guess: Operator | None, eps: float, l
         x, solved, _ = lax.while_loop(lambda carry: ~carry[1] & (carry[2] < 3), attempt, start)
         return where(solved, x * size, jnp.nan)
 
-    return lax.custom_linear_solve(A, b, solver, symmetric=True)
+    return lax.custom_linear_solve(A, b, lambda A, b: keeping_float64(functools.partial(solver, A), b), symmetric=True)

@@ -45,10 +45,10 @@ def _lower(ctx: Any, *operands: Any, cpu: bool, call: tuple[Any, ...], types: An
     run = jitted(_traced, function, static, Target(on_cpu, on_cpu and alone and not nested and kernels.safe(), nested))
 
     def flat(*leaves: Any) -> list[Any]:
-        with jax.enable_x64(wide):
-            return jax.tree.leaves(run(jax.tree.unflatten(tree, leaves)))
+        return jax.tree.leaves(run(jax.tree.unflatten(tree, leaves)))
 
-    return mlir.lower_fun(flat, multiple_results=True)(ctx, *operands)
+    with jax.enable_x64(wide):
+        return mlir.lower_fun(flat, multiple_results=True)(ctx, *operands)
 
 
 _primitive = Primitive(DEFERRED)

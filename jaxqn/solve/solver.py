@@ -60,7 +60,8 @@ def _opened(machine: QuasiNewton, state: StoredState, problem: Problem) -> tuple
 def _step(machine: QuasiNewton, state: StoredState, problem: Problem) -> StoredState:
     """Evaluate the next point, and move on. For an objective that is `Outside`, the problem's data are its outputs."""
     stepper, own = _opened(machine, state, problem)
-    new = stored.closed(stepper.absorb(own, machine.objective.evaluate(stepper.point(own), problem)))
+    trial = machine.objective.evaluate(stepper.point(own), problem)
+    new = stored.closed(stepper.absorb(own, trial), has_gtol=problem.settings.gtol is not None)
     # A finished solve learns nothing, so its model needs no selecting, which would copy it at every step.
     return select(state.status == int(Status.RUNNING), new, state._replace(model=new.model))
 

@@ -17,6 +17,7 @@ from jaxqn.step.space import Space
 from jaxqn.step.status import Status
 
 _NO_LIMIT = 2**31 - 1
+_LONG_SOLVE = 200  # steps, before which a solve cannot be called slow
 
 
 class Settings(NamedTuple):
@@ -61,8 +62,8 @@ class Problem(NamedTuple):
         return out_of_steps if self.settings.maxfev is None else out_of_steps | (self.evaluations_left(state.nfev) <= 0)
 
     def near_limit(self, state: "State") -> Array:
-        """Tell whether three quarters of the steps have been taken."""
-        return state.nit >= self.settings.maxiter - self.settings.maxiter // 4
+        """Tell whether three quarters of the steps of a long solve have been taken."""
+        return state.nit >= jnp.maximum(self.settings.maxiter - self.settings.maxiter // 4, _LONG_SOLVE)
 
     def start(self, space: Space) -> Array:
         """Return the flat point to start from."""
@@ -224,8 +225,8 @@ class Machine(Protocol):
     def outcome(self, state: Any) -> Outcome:
         """Return what is kept of a state."""
 
-    def model(self, state: Any) -> Model:
-        """Return the model of the inverse Hessian that an outcome is to have, or None."""
+    def kept(self, model: Model) -> Model:
+        """Return a state's model of the inverse Hessian as an outcome is to have it, or None."""
 
     def keeping_model(self) -> "Machine":
         """Return the same machine, with a model in its outcomes. Derivatives need one."""

@@ -12,6 +12,7 @@ from jaxqn.step.point import Point
 from jaxqn.step.region import Ray, Reached, Region
 
 _NOISE_MARGIN = 4  # the error to expect, over the largest noise seen
+_OVERSHOOT = 4  # times the fall in f, that the slopes must have promised
 _BEYOND_SLOPES = 10  # a change in f that is this many times what the slopes allow is noise, if it is small
 
 
@@ -64,6 +65,9 @@ def judge_trial(search: LineSearch, line: Line, current: Point, reached: Reached
     unit = -line.slope if search.guarded else jnp.ones_like(step)
     believed = where(flat, reached.trapezoid, rise)
     trial = Trial(step, where(sound, believed / unit, jnp.inf), where(sound, reached.slope / unit, 0))
+    # A step that has gone far out onto a level, where nothing more can be learned, is too long.
+    stranded = (reached.point.grad_max == 0) & (_OVERSHOOT * (error - rise) < -reached.trapezoid)
+    trial = trial._replace(slope=where(stranded, 1, trial.slope))
     bracket, verdict = search.judge(line.bracket, trial, flat, line.fresh)
 
     excess = rise - reached.trapezoid

@@ -14,9 +14,12 @@ SMALL_GRADIENT = 1e-5  # SciPy's default gtol. A default success meets it too, i
 ROUNDING_UNITS = 16  # how many of them a computed value may be off by
 
 # The share of f's fall that a slow solve may leave grows with the steps since its gradient became small.
-_ACCEPTABLE = 1e-6  # the most, with many variables, where convergence is linear at best and waiting gains little
-_ACCEPTABLE_FEW = 1e-22  # with few, a dense model may yet get through a valley, so this ends only a flat minimum at 0
-_ACCEPTABLE_AT_LAST = 1e-4  # when the steps are running out
+_ACCEPTABLE = 1e-6  # the most
+_ACCEPTABLE_AT_LAST = 1e-4  # or this, when the steps are running out
+_ACCEPTABLE_HANDFUL = (
+    1e-22  # a model of a handful of variables will get through a valley, so this ends only a flat zero
+)
+_HANDFUL = 8
 _WAIT = 25  # steps until it has grown to that
 _STEEPNESS = 16  # the power by which it grows, so that it is next to nothing at first
 
@@ -25,12 +28,17 @@ class Tolerances(NamedTuple):
     """What can be asked of a solve."""
 
     eps: float  # the rounding unit of its coarsest dtype
-    few: bool
+    variables: int
 
     @classmethod
     def of(cls, space: Space, value_dtype: DTypeLike) -> "Tolerances":
         """Return those for some variables and their objective."""
-        return cls(eps=max(space.eps, float(jnp.finfo(value_dtype).eps)), few=space.size <= FEW_VARIABLES)
+        return cls(eps=max(space.eps, float(jnp.finfo(value_dtype).eps)), variables=space.size)
+
+    @property
+    def few(self) -> bool:
+        """Whether there are few variables."""
+        return self.variables <= FEW_VARIABLES
 
     @property
     def rounding(self) -> float:
@@ -57,7 +65,14 @@ class Tolerances(NamedTuple):
         """The same, once Newton's step has failed to get it: the noise of f if a third of its digits are lost."""
         return max(self.eps ** (2 / 3), self.rounding, self.negligible)
 
+    @property
+    def smallish_gradient(self) -> float:
+        """The gradient from which steps count as slow. A dense model's dips below `SMALL_GRADIENT` only seldom."""
+        return 100 * SMALL_GRADIENT if self.few else SMALL_GRADIENT
+
     def acceptable(self, steps: Array, last_chance: Array) -> Array:
         """Return the share of f's fall that may be left, so many steps after the gradient first became small."""
-        most = jnp.full_like(steps, _ACCEPTABLE_FEW if self.few else _ACCEPTABLE)
-        return where(last_chance, _ACCEPTABLE_AT_LAST, most) * jnp.minimum(steps / _WAIT, 1) ** _STEEPNESS
+        share = _ACCEPTABLE * jnp.minimum(steps / _WAIT, 1) ** _STEEPNESS
+        if self.variables <= _HANDFUL:
+            share = jnp.minimum(share, _ACCEPTABLE_HANDFUL)
+        return where(last_chance, _ACCEPTABLE_AT_LAST, share)

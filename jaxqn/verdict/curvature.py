@@ -73,11 +73,11 @@ def by_matrix(hessian: Hessian, site: Site, wanted: Array, budget: Array) -> tup
     survey = Columns(jnp.zeros_like(outer(sizes, sizes)), sizes, left=free & wanted)
     survey, count = hessian.run(survey, Columns.absorb, budget)
     matrix = sym(survey.rows)
-    curvature = of_matrix(matrix, site, hessian.eps, wanted)
+    curvature = of_matrix(matrix, site, hessian.eps, wanted, free)
     return curvature._replace(complete=~survey.pending, matrix=matrix), count
 
 
-def of_matrix(matrix: Array, site: Site, eps: float, wanted: Array) -> Curvature:
+def of_matrix(matrix: Array, site: Site, eps: float, wanted: Array, free: Array | bool = True) -> Curvature:
     """Return what a Hessian shows, given with its rows and columns multiplied by the variables' sizes."""
     sizes = site.sizes
     g = site.g * sizes
@@ -92,7 +92,7 @@ def of_matrix(matrix: Array, site: Site, eps: float, wanted: Array) -> Curvature
     curved = diagonal > tiny(g)
     others = jnp.maximum(jnp.max(jnp.abs(matrix), axis=1), jnp.abs(g))
     stiffness = jnp.maximum(where(curved, diagonal, others), eps**0.5 * site.height + eps**2 * others)
-    matters = stiffness > tiny(g)
+    matters = free & (stiffness > tiny(g))
     units = where(matters, lax.rsqrt(stiffness), 0)
     unit_matrix = matrix * units[:, None] * units[None] + eye(g) * (~matters).astype(g.dtype)[None]
     found = definite_inverse(unit_matrix, FLOOR * eps, wanted)

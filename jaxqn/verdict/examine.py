@@ -1,12 +1,12 @@
 """The test of a minimum, which every machine calls: measure the curvature, judge the gain, and look around."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.linalg import any_of, dot, finite, greatest, total, where
+from jaxqn.linalg import any_of, dot, finite, greatest, select, total, where
 from jaxqn.step.interface import Objective, Problem
 from jaxqn.step.point import Point
 from jaxqn.step.region import Box, Region
@@ -21,7 +21,6 @@ from jaxqn.verdict.walk import Walks, Way, first_stride
 
 _REMEMBERED = 1e-2  # the share of its first value that a variable keeps as its size, on its way to 0
 _CLEARLY_NEGATIVE = 1e-3  # a curvature, beside that of each variable alone
-_ACROSS = 2  # the place of that way among the ways
 _CLEAR_MOVE = 100  # times the move that changes f by the least that can be told
 _WEAK_HOLD = 10  # times the square root of the rounding unit: a multiplier, as a share of f, that may really be 0
 
@@ -34,8 +33,21 @@ class Verdict(NamedTuple):
     found_lower: Array
     lower_point: Array
     blurred: Array  # a minimum may be further along a valley that rounding hides
-    faded: Array  # for each variable: it has run off
+    ran_off: Array  # for each variable: f levels out along it
     evaluations: Array
+
+
+class _Ways(NamedTuple):
+    """The ways that are walked, in order; or something about each."""
+
+    onward: Any
+    back: Any
+    across: Any
+    across_reversed: Any
+    faded_back: Any
+    faded_to_zero: Any
+    faded_onward: Any
+    past_an_inflection: Any
 
 
 class Examiner(NamedTuple):
@@ -70,12 +82,8 @@ class Examiner(NamedTuple):
         if isinstance(region, Box):
             left, right = region.slopes(self.point)
             multiplier = jnp.minimum(jnp.abs(left), jnp.abs(right)) * self.sizes
-            weak = (
-                _WEAK_HOLD
-                * self.tolerances.eps**0.5
-                * jnp.abs(self.point.f).astype(left.dtype)
-                * float(weakly_held_too)
-            )
+            share = _WEAK_HOLD * self.tolerances.eps**0.5 if weakly_held_too else 0.0
+            weak = share * jnp.abs(self.point.f).astype(left.dtype)
             unheld = ~region.edge(self.point.x) | (region.gradient(self.point) != 0) | (multiplier <= weak)
             free = unheld & (region.lower < region.upper) & jnp.isfinite(self.point.g)
         return Hessian(self.objective, self.problem, region, self.point, free, self.tolerances.eps)
@@ -113,63 +121,80 @@ class Examiner(NamedTuple):
     ) -> Verdict:
         """Judge a measured point. If it is `vouched` for, as by its neighbour in a chain, the journey is not walked."""
         x = self.point.x
-        eps = self.tolerances.eps
         standing = standing._replace(energy=total(jnp.square(x / curvature.scales)))
         level = wanted & curvature.complete & (curvature.gain <= judge.allowed_gain(standing, self.tolerances))
         change = judge.least_change(standing, self.tolerances)
 
+        # Look along the directions in which the curvature may mislead.
         journey = x - self.origin
         if isinstance(self.region, Box):
             journey = where(self.region.edge(x), 0, journey)
-        faded = judge.have_faded(journey, self.sizes, curvature.scales, change)
-        suspect = where(faded | judge.are_unsettled(x, journey, self.sizes, curvature.newton), journey, 0)
+        unsettled = judge.are_unsettled(x, journey, self.sizes, curvature.newton)
+        faded = judge.have_faded(journey, self.sizes, curvature.scales, change) | unsettled & (x * curvature.newton > 0)
+        travelled = level & ~vouched & any_of(journey != 0)
+        ways = _Ways(
+            *self._along_the_journey(travelled, journey, curvature, standing, change),
+            *self._across_the_weakest(level, curvature, change),
+            *self._off_a_plateau(travelled, journey, faded),
+            Way(travelled & any_of(unsettled & ~faded), where(unsettled, journey, 0), jnp.full_like(change, 1 / 4)),
+        )
+        walks = Walks(ways, lambda move: self.region.cell(x, False).clip(self.objective.space.rounded(x + move)))
+        walked = walks.run(self._rise, change, budget)
+        rose = _Ways(*walked.rose)
+        finished = level & (walked.way == len(ways))
 
-        # A saddle or a valley that rounding hides: both ways along the weakest direction.
+        if curvature.matrix is None:
+            # Conjugate gradients may find only a poor way down. A descent from beside the saddle finds a better.
+            pushed = finished & (curvature.least < -_CLEARLY_NEGATIVE) & ~standing.fruitless
+            beside = walked._replace(way=jnp.int32(_Ways._fields.index("across")), distance=ways.across.first)
+            walked = select(pushed, beside._replace(lower=pushed), walked)
+            finished &= ~pushed
+
+        g = self.region.gradient(self.point)
+        gain = jnp.maximum(curvature.gain, judge.least_gain(g, curvature.scales))
+        # One smooth formula has no level part, though a bound can leave a variable with no effect.
+        underflowed |= self.objective.analytic and self.problem.constraints is None
+        endless = travelled & ~rose.onward & any_of(judge.have_come_far(journey, self.sizes))
+        running_off = finished & endless & judge.is_running_off(dot(g, journey), gain, underflowed)
+        return Verdict(
+            minimum=finished & ~running_off,
+            running_off=running_off,
+            found_lower=walked.lower,
+            lower_point=walks.point(walked),
+            blurred=judge.is_blurred(standing, curvature.least, self.tolerances),
+            ran_off=finished & faded & rose.faded_back & ~rose.faded_onward,
+            evaluations=walked.evaluations,
+        )
+
+    def _along_the_journey(
+        self, wanted: Array, journey: Array, curvature: Curvature, standing: Standing, change: Array
+    ) -> list[Way]:
+        """These show a slope without end, or a wrong gradient."""
+        bend = jnp.maximum(standing.decrease, total(jnp.square(journey / curvature.scales)))
+        first = first_stride(bend, change, self.tolerances.eps)
+        return [Way(wanted, journey, first), Way(wanted, -journey, first)]
+
+    def _across_the_weakest(self, wanted: Array, curvature: Curvature, change: Array) -> list[Way]:
+        """These show a saddle, or a valley that rounding hides."""
+        eps = self.tolerances.eps
         room = jnp.maximum(self.sizes, finite(_CLEAR_MOVE * jnp.sqrt(change) * curvature.scales))
         extent = greatest(jnp.abs(curvature.weakest) / room)
         weakest = finite(curvature.weakest / extent)
         bend = jnp.maximum(jnp.abs(curvature.least), FLOOR * eps) / extent / extent
-        flat = level & (curvature.least <= FLAT * eps)
-        across = Way(flat, weakest, first_stride(bend, change, eps))
-        # A slope without end, or a wrong gradient: onward from where the solve has come.
-        travelled = level & ~vouched & any_of(journey != 0)
-        bend = jnp.maximum(standing.decrease, total(jnp.square(journey / curvature.scales)))
-        onward = Way(travelled, journey, first_stride(bend, change, eps))
-        # A plateau or an inflection: the variables that have not settled, back and onward.
-        suspicious = travelled & any_of(suspect != 0)
-        half = jnp.full_like(change, 1 / 2)
-        ways = [
-            onward,
-            onward._replace(direction=-journey),
-            across,
-            across._replace(direction=-weakest),
-            Way(suspicious, -suspect, half, back=True),
-            Way(suspicious, suspect, half / 2),
-        ]
+        first = first_stride(bend, change, eps)
+        flat = wanted & (curvature.least <= FLAT * eps)
+        return [Way(flat, weakest, first), Way(flat, -weakest, first)]
 
-        walks = Walks(ways, lambda move: self.region.cell(x, False).clip(self.objective.space.rounded(x + move)))
-        walked = walks.run(self._rise, change, budget)
-        finished = level & (walked.way == len(ways))
-        # Conjugate gradients may find only a poor way down. The next descent, from beside the saddle, finds a better.
-        pushed = finished & (curvature.least < -_CLEARLY_NEGATIVE) & ~standing.fruitless
-        finished &= ~pushed
-        slope = dot(self.region.gradient(self.point), journey)
-        # One smooth formula has no level part, though a bound can leave a variable with no effect.
-        underflowed |= self.objective.analytic and self.problem.constraints is None
-        running_off = finished & travelled & ~walked.rose[0] & judge.is_running_off(slope, curvature.gain, underflowed)
-        return Verdict(
-            minimum=finished & ~running_off,
-            running_off=running_off,
-            found_lower=walked.lower | pushed,
-            lower_point=walks.point(
-                walked._replace(
-                    way=where(pushed, _ACROSS, walked.way), distance=where(pushed, across.first, walked.distance)
-                )
-            ),
-            blurred=(curvature.least < FLOOR * eps) & judge.is_blurred(standing, curvature.gain, self.tolerances),
-            faded=faded,
-            evaluations=walked.evaluations,
-        )
+    def _off_a_plateau(self, wanted: Array, journey: Array, faded: Array) -> list[Way]:
+        """These show a plateau. A rate may have been on it from the start, so try 0 too."""
+        wanted &= any_of(faded)
+        journey = where(faded, journey, 0)
+        half = jnp.full((), 1 / 2, journey.dtype)
+        return [
+            Way(wanted, -journey, half, back=True),
+            Way(wanted & any_of(faded & (self.origin != 0)), where(faded, -self.point.x, 0), half, back=True),
+            Way(wanted, journey, half / 2),
+        ]
 
     def _rise(self, x: Array) -> Array:
         f = self.objective.value(x, self.problem)

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.linalg import tiny, where
+from jaxqn.linalg import tiny, total, where
 from jaxqn.step.tolerances import SMALL_GRADIENT, Tolerances
+from jaxqn.verdict.curvature import FLAT, FLOOR
 
 _VANISHED = 8  # times `xtol`: how near to x a zero of f must be
 _LAST_DIGIT = 4  # rounding units of x, within which a start that needed no descent is as good as any
-_BLURRED = 16, 1e6  # f over what one rounding unit of x adds to it
+_GRAINS = 16  # times what one rounding unit of x adds to f: an f that is only rounding
+_SHARP = 1e6  # and one that is known to a thousandth
 _FADED = 100  # times the noise in f: the most that a variable's whole journey may matter, by its curvature now
 _JOURNEY = 1e-2  # the least distance that counts as one, as a share of the variable's size
 _UNSETTLED = 1e-2  # a step, as a share of a variable's value, that no variable has at a regular minimum
@@ -31,6 +33,11 @@ class Standing(NamedTuple):
     granted: Array | float = 0.0  # a gain that the machine has its own reason to leave
 
 
+def _vanishing(standing: Standing, tolerances: Tolerances) -> Array:
+    """Return the f that cannot be told from 0."""
+    return jnp.minimum((_VANISHED * tolerances.xtol) ** 2 * standing.energy, tolerances.ftol * standing.decrease)
+
+
 def negligible_gain(standing: Standing, tolerances: Tolerances) -> Array:
     """Return the gain that is negligible beside f, or beside its fall if a constant has made f large.
 
@@ -38,7 +45,7 @@ def negligible_gain(standing: Standing, tolerances: Tolerances) -> Array:
     """
     beside_fall = tolerances.negligible * standing.decrease + (_LAST_DIGIT * tolerances.eps) ** 2 * standing.energy
     regular = jnp.minimum(tolerances.negligible * standing.height, beside_fall)
-    zero = jnp.minimum((_VANISHED * tolerances.xtol) ** 2 * standing.energy, tolerances.ftol * standing.decrease)
+    zero = _vanishing(standing, tolerances)
     return where(standing.height <= zero, zero, regular) + tiny(regular)
 
 
@@ -48,10 +55,16 @@ def unreachable_gain(standing: Standing, tolerances: Tolerances) -> Array:
     return where(standing.fruitless, lost, 0)
 
 
+def slow_gain(standing: Standing, tolerances: Tolerances) -> Array:
+    """Return the gain that is not worth a slow solve's waiting for."""
+    return (
+        tolerances.acceptable(standing.slow.astype(standing.decrease.dtype), standing.last_chance) * standing.decrease
+    )
+
+
 def acceptable_gain(standing: Standing, tolerances: Tolerances) -> Array:
-    """Return the gain that a slow solve with a small gradient may leave, as at Ipopt's acceptable level."""
-    share = tolerances.acceptable(standing.slow.astype(standing.decrease.dtype), standing.last_chance)
-    return where(standing.grad_max <= SMALL_GRADIENT, share * standing.decrease, 0)
+    """Return the gain that a slow solve may leave, as at Ipopt's acceptable level. Its gradient must be small."""
+    return where(standing.grad_max <= SMALL_GRADIENT, slow_gain(standing, tolerances), 0)
 
 
 def allowed_gain(standing: Standing, tolerances: Tolerances) -> Array:
@@ -71,22 +84,35 @@ def least_change(standing: Standing, tolerances: Tolerances) -> Array:
     return rounding_of_f(standing, tolerances) + standing.noise + allowed_gain(standing, tolerances)
 
 
-def is_blurred(standing: Standing, gain: Array, tolerances: Tolerances) -> Array:
-    """Tell whether the rounding of x blurs f by more than a thousandth, though f is more than that rounding alone."""
+def is_blurred(standing: Standing, least: Array, tolerances: Tolerances) -> Array:
+    """Tell whether rounding may hide a valley: the `least` curvature is lost in it, and it blurs f by a thousandth.
+
+    An f that is no more than the rounding of x has nothing to hide. One that only seems to vanish gets less credit.
+    """
     grain = tolerances.eps**2 * standing.energy
-    least, most = _BLURRED
-    matters = standing.height > acceptable_gain(standing, tolerances)
-    return matters & (standing.height > least * jnp.maximum(grain, gain)) & (standing.height < most * grain)
+    coarse = (standing.height > _GRAINS * grain) & (standing.height < _SHARP * grain)
+    believed = where(standing.height <= _vanishing(standing, tolerances), FLAT, jnp.full_like(least, FLOOR))
+    return coarse & (least < believed * tolerances.eps) & (standing.height > acceptable_gain(standing, tolerances))
+
+
+def have_come_far(journey: Array, sizes: Array) -> Array:
+    """Tell which variables are not where they began."""
+    return jnp.abs(journey) >= _JOURNEY * sizes
 
 
 def have_faded(journey: Array, sizes: Array, scales: Array, change: Array) -> Array:
     """Tell which variables have come a long way and no longer matter: they have run off, or are on a plateau."""
-    return (jnp.abs(journey) >= _JOURNEY * sizes) & (jnp.square(journey / scales) <= _FADED * change)
+    return have_come_far(journey, sizes) & (jnp.square(journey / scales) <= _FADED * change)
 
 
 def are_unsettled(x: Array, journey: Array, sizes: Array, newton: Array) -> Array:
     """Tell which variables are still on their way, by a share of their value, as they are near an inflection."""
-    return (jnp.abs(journey) >= _JOURNEY * sizes) & (jnp.abs(newton) >= _UNSETTLED * jnp.abs(x)) & (newton != 0)
+    return have_come_far(journey, sizes) & (jnp.abs(newton) >= _UNSETTLED * jnp.abs(x)) & (newton != 0)
+
+
+def least_gain(g: Array, scales: Array) -> Array:
+    """Return the gain that the Hessian's diagonal alone proves. It holds where the rest is too faint to believe."""
+    return total(jnp.square(where(g == 0, 0, g * scales))) / (2 * len(g))
 
 
 def is_running_off(slope: Array, gain: Array, underflowed: Array | bool) -> Array:

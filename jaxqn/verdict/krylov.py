@@ -1,7 +1,8 @@
 """Measuring with many variables: the scales, and then a few steps of conjugate gradients on H·z = -g.
 
 The preconditioner is the method's model, plus diag(H)⁻¹ / n. That term is never more than H⁻¹, so it does a good
-model no harm, and it shows up variables that the model has overlooked.
+model no harm, and it shows up variables that the model has overlooked. One whose gradient is exactly 0, as on a saddle,
+has taught the model nothing, and gets the whole of its diagonal.
 """
 
 from collections.abc import Callable
@@ -10,14 +11,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.linalg import dot, finite, norm, tiny, total, where
+from jaxqn.linalg import dot, finite, norm, total, where
 from jaxqn.verdict import scales
 from jaxqn.verdict.curvature import FLAT, FLOOR, Curvature, Site
 from jaxqn.verdict.products import Hessian
 from jaxqn.xla.control import branch
 
 _SOLVED = 1e-8  # a residual, as a share of the gain that matters, in which no valley can hide more than that gain
-_STIR = 0.1  # the most of that gain which a random displacement may add
+_STIR = 0.3  # the size of a random displacement, beside one that would add that gain
 _STEPS = 8, 100  # of conjugate gradients, at the least and at the most
 _DESCENT_SHARE = 4  # steps of the descent for each of them
 
@@ -93,6 +94,9 @@ class _Steps(NamedTuple):
 
     def _balance(self, survey: Krylov, product: Array) -> Krylov:
         lengths, balanced = scales.rebalanced(survey.scales, survey.direction, product)
+        # A variable with no curvature gets the scale at which its whole size would matter as much as f.
+        idle = (product == 0) & (survey.direction != 0)
+        lengths = where(idle, jnp.maximum(lengths, finite(survey.sizes / jnp.sqrt(self.site.height))), lengths)
         left = where(balanced, 0, survey.balancing - 1)
         cg = survey.cg
         if cg is not None:
@@ -105,9 +109,9 @@ class _Steps(NamedTuple):
     def begin(self, lengths: Array, stir: Array | float) -> Iterate:
         assert self.effort.steps is not None
         g = self.site.g
-        unit = norm(g * lengths)
-        share = where(unit > tiny(g), jnp.minimum(jnp.sqrt(_STIR * self.effort.negligible) / unit, 1), 1)
-        r = where(unit > tiny(g), -g / unit, 0) + share * stir
+        shake = _STIR * jnp.sqrt(self.effort.negligible)
+        unit = jnp.maximum(norm(g * lengths), shake)
+        r = shake / unit * stir - g / unit
         zero = jnp.zeros_like(unit)
         return Iterate(z=0 * g, r=r, rz=zero + jnp.inf, unit=unit, gain=zero, least=zero + 1, left=self.effort.steps)
 
@@ -131,9 +135,10 @@ class _Steps(NamedTuple):
         """Choose the next conjugate direction. The last one is kept if there is to be no other."""
         cg = survey.cg
         assert cg is not None
-        z = self.masked(self.model(cg.r) + survey.scales * (survey.scales * cg.r) / len(cg.r))
+        share = where(self.site.g == 0, 1, jnp.full_like(cg.r, 1 / len(cg.r)))
+        z = self.masked(self.model(cg.r) + share * survey.scales * (survey.scales * cg.r))
         rz = dot(cg.r, z)
-        solved = ~(rz > self.eps**2) | (cg.unit > 0) & (rz * cg.unit * cg.unit < _SOLVED * self.effort.negligible)
+        solved = ~(rz > self.eps**2) | (rz * cg.unit * cg.unit < _SOLVED * self.effort.negligible)
         left = where(solved, 0, cg.left)
         turns = (survey.balancing == 0) & (left > 0)
         direction = where(turns, z + rz / cg.rz * survey.direction, survey.direction)

@@ -60,31 +60,42 @@ def apart(tree: T) -> T:
     return jax.tree.map(lambda leaf: lax.optimization_barrier(leaf) if leaf.size == largest else leaf, tree)
 
 
-def packed_loop(going: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
-    """Run `lax.while_loop` with the state's scalars stacked into short vectors.
+class Packing:
+    """A way to stack a tree's scalars into vectors. Each array that a loop or a program holds has its own cost."""
 
-    Each array in a loop's state is a kernel to compile, and to launch and copy at every pass.
-    """
-    if not tuned():
-        return lax.while_loop(going, body, start)
-    leaves, tree = jax.tree.flatten(start)
-    by_dtype: dict[Any, list[int]] = {}
-    for place, leaf in enumerate(leaves):
-        if leaf.shape == () and not jnp.issubdtype(leaf.dtype, jax.dtypes.extended):
-            by_dtype.setdefault(leaf.dtype, []).append(place)
-    groups = [places[i : i + _WIDEST] for places in by_dtype.values() for i in range(0, len(places), _WIDEST)]
-    grouped = {place for group in groups for place in group}
+    def __init__(self, like: Any, widest: int) -> None:
+        leaves, self.tree = jax.tree.flatten(like)
+        by_dtype: dict[Any, list[int]] = {}
+        for place, leaf in enumerate(leaves):
+            if leaf.shape == () and not jnp.issubdtype(leaf.dtype, jax.dtypes.extended):
+                by_dtype.setdefault(leaf.dtype, []).append(place)
+        self.groups = [places[i : i + widest] for places in by_dtype.values() for i in range(0, len(places), widest)]
 
-    def pack(state: T) -> tuple[list[Array], list[Any]]:
-        leaves = jax.tree.leaves(state)
-        stacks = [jnp.stack([leaves[place] for place in group]) for group in groups]
+    def pack(self, tree: Any) -> tuple[list[Array], list[Any]]:
+        """Return the stacks, and the leaves that are in none."""
+        leaves = jax.tree.leaves(tree)
+        grouped = {place for group in self.groups for place in group}
+        stacks = [jnp.stack([leaves[place] for place in group]) for group in self.groups]
         return stacks, [None if place in grouped else leaf for place, leaf in enumerate(leaves)]
 
-    def unpack(packed: tuple[list[Array], list[Any]]) -> T:
-        leaves = list(packed[1])
-        for group, stack in zip(groups, packed[0], strict=True):
+    def unpack(self, packed: tuple[list[Array], list[Any]]) -> Any:
+        """Return the tree."""
+        stacks, rest = packed
+        leaves = list(rest)
+        for group, stack in zip(self.groups, stacks, strict=True):
             for i, place in enumerate(group):
                 leaves[place] = lax.index_in_dim(stack, i, keepdims=False)
-        return jax.tree.unflatten(tree, leaves)
+        return jax.tree.unflatten(self.tree, leaves)
 
-    return unpack(lax.while_loop(lambda packed: going(unpack(packed)), lambda p: pack(body(unpack(p))), pack(start)))
+
+def packed_loop(going: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
+    """Run `lax.while_loop` with the state's scalars packed: else each is a kernel to compile, launch and copy."""
+    if not tuned():
+        return lax.while_loop(going, body, start)
+    packing = Packing(start, _WIDEST)
+    end = lax.while_loop(
+        lambda packed: going(packing.unpack(packed)),
+        lambda packed: packing.pack(body(packing.unpack(packed))),
+        packing.pack(start),
+    )
+    return packing.unpack(end)

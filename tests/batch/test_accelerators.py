@@ -83,7 +83,8 @@ def test_a_pass_has_no_loop_or_branch_that_the_host_reads(name):
     options = {"lower": -1.0, "l1": 0.1} if name == "box" else {"method": FAMILIES[name]}
     solver = jaxqn.solver(None, **options)
     state = jax.eval_shape(solver.start, np.zeros(12))
-    assert host_reads(solver.tell, state, 0.0, np.zeros(12)) == (name == "almost_multisecant")  # its search for μ
+    searches_for_mu = 2 if name == "almost_multisecant" else 0  # one after a step, and one after a probe
+    assert host_reads(solver.tell, state, 0.0, np.zeros(12)) == searches_for_mu
 
 
 def test_lanes_follow_the_device_that_the_program_is_lowered_for():

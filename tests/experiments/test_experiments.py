@@ -53,10 +53,9 @@ def test_one_row_a_solve(stored):
     pd.testing.assert_frame_equal(experiments.load(directory), table)
 
 
-def test_it_compiles_once_for_each_method_and_shape(stored, caplog):
-    with jax.log_compiles():
-        experiments.sweep(TASK, "sqn", settings={"sqn": {"nominal": [0.0, 0.5]}}, seeds=5, batch_size=4, progress=False)
-    assert caplog.text.count("Compiling jit(solve_batch)") == 1
+def test_it_compiles_once_for_each_method_and_shape(stored, compilations):
+    experiments.sweep(TASK, "sqn", settings={"sqn": {"nominal": [0.0, 0.5]}}, seeds=5, batch_size=4, progress=False)
+    assert compilations().count("jit(solve_batch)") == 1
 
 
 KILLED = """

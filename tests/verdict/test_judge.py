@@ -12,8 +12,8 @@ from tests.helpers import assert_close, spd
 
 pytestmark = pytest.mark.quick
 EPS = np.finfo(float).eps.item()
-FEW = Tolerances(EPS, few=True)
-MANY = Tolerances(EPS, few=False)
+FEW = Tolerances(EPS, variables=3)
+MANY = Tolerances(EPS, variables=100)
 
 
 def standing(**fields):
@@ -65,7 +65,7 @@ def test_the_acceptable_level_needs_a_small_gradient_and_a_wait():
     assert judge.acceptable_gain(standing(slow=100), MANY) == pytest.approx(1e-5)
     assert judge.acceptable_gain(standing(slow=100, grad_max=1e-4), MANY) == 0
     assert judge.acceptable_gain(standing(slow=2), MANY) < 1e-20
-    assert judge.acceptable_gain(standing(slow=100), FEW) < 1e-20
+    assert judge.acceptable_gain(standing(slow=400), FEW) < 1e-20
     assert judge.acceptable_gain(standing(slow=100, last_chance=True), FEW) > 1e-5
 
 

@@ -84,9 +84,18 @@ def test_a_variable_that_runs_off_has_an_infinite_error(compilations):
     result = jaxqn.minimize(
         lambda x: 3 + jnp.exp(-x[0]) + (x[1] - 1) ** 2 + (x[2] + x[1] - 1) ** 2, np.zeros(3), errors=True
     )
+    assert compilations() == ["jit(solve)"]
     assert result.success
     np.testing.assert_allclose(result.stderr, [np.inf, 0.5**0.5, 1])
-    assert compilations() == ["jit(solve)"]
+
+
+def test_a_weak_effect_beside_a_large_f_has_its_true_error(float32):
+    effects = np.array([[0.02, 3], [0.3, 3], [1.5, 3]])
+    result = jaxqn.minimize_batch(
+        lambda x, c: 1e4 + jnp.sum((x - c) ** 2) / 2, np.zeros(2), (effects,), in_axes=(None, 0), errors=True
+    )
+    assert result.success.all()
+    np.testing.assert_allclose(result.stderr, 1, rtol=1e-5)
 
 
 def test_it_comes_back_from_a_plateau(float32):
