@@ -168,7 +168,7 @@ class CarefulSteps(FitMachine):
             before=work.linear.lengths,
             after=linear.lengths,
             gain=work.gain,
-            eps=tolerances.eps,
+            lost_below=tolerances.eps,
         )
         accepted = trying & jnp.isfinite(point.grad_max) & (fall > _SUFFICIENT * jnp.maximum(work.gain, 0))
         return Judged(

@@ -123,14 +123,17 @@ def relieved(damping: Array, ratio: Array, relief: Array | float = RELIEF) -> Ar
 
 
 def is_reckless(
-    current: Point, trial: Point, region: Region, before: Array, after: Array, gain: Array, eps: float
+    current: Point, trial: Point, region: Region, before: Array, after: Array, gain: Array, lost_below: float
 ) -> Array:
-    """Tell whether a step should be rejected though f fell. `before` and `after` are the lengths of J's columns."""
+    """Tell whether a step should be rejected though f fell. `before` and `after` are the lengths of J's columns.
+
+    A variable no longer matters once its column is `lost_below` a share of what it was.
+    """
     s = trial.x - current.x
     fall = (current.f - trial.f).astype(s.dtype)
     # A variable that leaps to where it no longer matters cannot find its way back. Another's bound may do that too.
-    leaps = (jnp.abs(s) > jnp.abs(current.x) / 2) & (after < eps * before)
-    lost = isinstance(region, Free) and jnp.any(leaps) & (trial.f > eps * current.f)
+    leaps = (jnp.abs(s) > jnp.abs(current.x) / 2) & (after < lost_below * before)
+    lost = isinstance(region, Free) and jnp.any(leaps) & (trial.f > lost_below * current.f)
     # A step to the other sign that changes the variable's own column may have jumped a pole. Both the model and the
     # slopes must account for it.
     flips = (jnp.sign(current.x) * jnp.sign(trial.x) < 0) & (jnp.abs(after - before) > (1 - _WELL_PREDICTED) * before)

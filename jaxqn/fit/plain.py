@@ -21,7 +21,8 @@ from jaxqn.verdict import judge
 from jaxqn.verdict.covariance import off_the_edges
 from jaxqn.verdict.judge import Standing
 
-_MOST_PASSES = 24  # an ordinary fit takes under ten
+_MOST_PASSES = 60  # an ordinary fit takes under ten, and a noisy one converges linearly
+_LOST = 1e-2  # of a column. A shorter step costs one pass, and a lost variable the careful steps
 _MOST_DAMPING = 1e4  # beyond this, the linear model is of no use
 _REJECTION = 5  # what a rejected trial multiplies the damping by
 _WELL_CONDITIONED = 256  # rounding units: the least pivot of JᵀJ that leaves a step and an error bar two digits
@@ -79,7 +80,7 @@ class PlainSteps(FitMachine):
             before=_lengths(old.gram),
             after=lengths,
             gain=old.gain,
-            eps=eps,
+            lost_below=_LOST,
         )
         accepted = ~starting & jnp.isfinite(trial.grad_max) & (flat | (fall > 0) & ~reckless)
         moved = active & (accepted | starting)
