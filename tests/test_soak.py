@@ -12,7 +12,8 @@ from bench.speed import soak, wide_soak
 )
 def test_no_claim_is_false(case, lenient):
     counts = soak.trial(100, 500, *case)
-    assert not soak.false_claims(counts) and counts["unsolved"] <= 0.005 * counts["sound"]
+    assert not soak.false_claims(counts)
+    assert counts["unsolved"] <= 0.005 * counts["sound"]
 
 
 @pytest.mark.parametrize("dtype", soak.DTYPES)

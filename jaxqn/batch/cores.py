@@ -57,15 +57,15 @@ def together(jobs: Sequence[Callable[[threading.Event], T]]) -> list[T]:
             stop.set()
 
     threads = []
-    here = [0]
+    own = [0]
     try:
         for number in range(1, len(jobs)):
             threads.append(threading.Thread(target=run, args=(number,)))
             try:
                 threads[-1].start()
             except RuntimeError:  # Python 3.12 starts none after the main script
-                here.append(number)
-        for number in here:
+                own.append(number)
+        for number in own:
             results[number] = jobs[number](stop)
         for thread in threads:
             while thread.is_alive():

@@ -23,7 +23,7 @@ from jaxqn.batch import blas, lanes, padding
 from jaxqn.batch.cores import cores, together
 from jaxqn.batch.grid import Grid, Shard, deal
 from jaxqn.batch.plan import Plan
-from jaxqn.batch.progress import Line
+from jaxqn.batch.progress import QuietBar
 from jaxqn.batch.queue import Carry, Queue
 from jaxqn.linalg import ceil_div
 from jaxqn.methods.base import Model
@@ -37,7 +37,7 @@ from jaxqn.xla.target import like_accelerator
 _HARD_AT_ONCE = 2048  # problems
 _SLICE = 0.15  # seconds
 _GROWTH = 16  # the most, from one slice's budget to the next
-_ANY_BUDGET = 2**30
+_ANY_BUDGET = 2**30  # evaluations, which an int32 can count down from
 _SMALL = 2**12  # bytes that cost less to hand over with each slice than to move beforehand
 _SLOW = 2e8  # multiply-adds a second, to size the first slice by
 _OVERHEAD = 1e4  # multiply-adds that a pass costs at the least
@@ -70,16 +70,14 @@ class Place(NamedTuple):
             return but_small and isinstance(leaf, np.ndarray) and leaf.nbytes <= _SMALL
 
         leaves, structure = jax.tree.flatten(tree)
-        here = list(map(stays, leaves))
-        if all(here):
+        places = [place for place, leaf in enumerate(leaves) if not stays(leaf)]
+        if not places:
             return tree
         with jax.default_device(self.device):
-            moved = iter(
-                jax.device_put([_on_host(leaf) for leaf, stays in zip(leaves, here, strict=True) if not stays])
-            )
-        return jax.tree.unflatten(
-            structure, [v if stays else next(moved) for v, stays in zip(leaves, here, strict=True)]
-        )
+            moved = jax.device_put([_on_host(leaves[place]) for place in places])
+        for place, leaf in zip(places, moved, strict=True):
+            leaves[place] = leaf
+        return jax.tree.unflatten(structure, leaves)
 
     def zeros(self, shapes: Any) -> Any:
         """Return zeros that a program may use up. Small ones come from the host, which compiles nothing."""
@@ -302,7 +300,10 @@ def _on_every_core(plan: Plan, place: Place, grid: Grid, problem: Problem, rows:
         return carry.outcomes
 
     wide = jax_setting("jax_enable_x64")
-    with Line(total=size, unit="problem", disable=not plan.progress) as bar, blas.single_threaded(program.libraries):
+    with (
+        QuietBar(total=size, unit="problem", disable=not plan.progress) as bar,
+        blas.single_threaded(program.libraries),
+    ):
         parts = together([functools.partial(work, *pair) for pair in zip(shards, hands, strict=True)])
 
     def merge(*parts: Array) -> Any:

@@ -70,9 +70,8 @@ def schedule(
         return Schedule(min(lanes, jobs), stride=8)
     fused &= kernels.AVAILABLE and tuned()
     products = machine.objective.products
-    whole = (
-        fused and kernels.suits(objective) and kernels.is_small(state) and (products is None or kernels.suits(products))
-    )
+    programs = [objective] if products is None else [objective, products]
+    whole = fused and kernels.is_small(state) and all(map(kernels.suits, programs))
     if lanes is None:
         # Lanes share the cost of launching kernels, and of reading shared data. One small kernel has neither.
         # A large factorization hides the first, and is done one lane at a time anyway.
@@ -81,9 +80,10 @@ def schedule(
         if plan.chain > 1:  # runs are few and long, so every wave of them should be full
             lanes = ceil_div(jobs, ceil_div(jobs, lanes))
     lanes = min(lanes, jobs)
-    return Schedule(
-        lanes, kernel="all" if whole and lanes == 1 else "solver" if fused else None, heavy=lanes > 1 and shared > own
-    )
+    kernel = "solver" if fused else None
+    if whole and lanes == 1:
+        kernel = "all"
+    return Schedule(lanes, kernel=kernel, heavy=lanes > 1 and shared > own)
 
 
 def schedule_of_one(plan: Plan, problem: Problem, on_cpu: bool, device: Any, fused: bool) -> Schedule:

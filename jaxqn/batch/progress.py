@@ -10,10 +10,10 @@ from tqdm import tqdm
 
 from jaxqn.batch.grid import Shard
 
-_TICKS = 100
+_TICKS = 100  # calls to the host in a whole batch, since each stalls the device
 
 
-class Line(tqdm):
+class QuietBar(tqdm):
     """A tqdm bar that leaves no mark on the process: tqdm's own lock would fix `multiprocessing`'s start method."""
 
     monitor_interval = 0  # or a thread would stay behind
@@ -35,7 +35,7 @@ class Bar:
                 self.line.close()
                 self.line = None
             if self.line is None:
-                self.line = Line(total=self.total, unit="problem")
+                self.line = QuietBar(total=self.total, unit="problem")
                 self.counts = {}
             self.counts[int(device)] = int(after)
             self.line.update(sum(self.counts.values()) - self.line.n)

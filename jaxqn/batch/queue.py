@@ -149,9 +149,9 @@ class _Work(NamedTuple):
 
         def absorb(state: State, link: Link | None, own: list[Array], trial: Any) -> tuple[State, Link | None]:
             one = self._posed(own, None)
-            return (
-                (machine.absorb(state, one, trial), None) if link is None else link.absorb(machine, state, one, trial)
-            )
+            if link is None:
+                return machine.absorb(state, one, trial), None
+            return link.absorb(machine, state, one, trial)
 
         trials = schedule.over(evaluate)(states, own)
         return schedule.solver(schedule.over(absorb))(states, links, own, trials)

@@ -167,8 +167,7 @@ class Stepper:
         g = region.gradient(own.current)
 
         # Take in a probe.
-        measured = jnp.ones_like(g)
-        rescales = refused = minimum = running_off = jnp.array(False)
+        minimum = running_off = jnp.array(False)
         asked = state
         difference = self._difference(asked)
         product = difference_product(difference.direction, trial.x - own.current.x, trial.g - own.current.g)
@@ -308,9 +307,8 @@ class Stepper:
         else:
             given_up = refused & (state.fruitless > 0)
             converged = stopping.meets_gtol(region, own.current, self.problem, own, state.met_gtol | given_up)
-        testing = (
-            state.probe.judging & (state.probe.phase > int(Phase.DESCENT)) & (state.probe.phase <= int(Phase.WALK))
-        )
+        probing = (state.probe.phase > int(Phase.DESCENT)) & (state.probe.phase <= int(Phase.WALK))
+        testing = probing & state.probe.judging
         (out_of_steps, _), out_of_evaluations = stopping.limits(self.problem, own)
         return stopping.first_of(
             *restart.endings(self.descent, own, nudged, converged, given_up),

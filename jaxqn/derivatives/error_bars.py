@@ -12,7 +12,7 @@ from jaxqn.batch.grid import Grid
 from jaxqn.fit.covariance import of_jacobian
 from jaxqn.fit.state import FitMachine
 from jaxqn.linalg import ceil_div, eye, sym
-from jaxqn.posing.objective import Objective
+from jaxqn.posing.objective import TracedObjective
 from jaxqn.posing.residuals import Residuals
 from jaxqn.programs import jaxprs
 from jaxqn.programs.cache import cached
@@ -28,7 +28,7 @@ _COLUMNS = 64  # of a Hessian, worked out at once
 _MATRIX_BYTES = 32  # for each entry of a Hessian: about four copies in float64
 
 
-def _of_one(objective: Objective, fit: FitMachine | None, problem: Problem, leaves: list[Array]) -> Covariance:
+def _of_one(objective: TracedObjective, fit: FitMachine | None, problem: Problem, leaves: list[Array]) -> Covariance:
     x = objective.space.flatten(leaves)
     eps = Tolerances.of(objective.space, objective.dtype).eps
     if fit is not None and isinstance(objective, Residuals):
@@ -43,7 +43,7 @@ def _of_one(objective: Objective, fit: FitMachine | None, problem: Problem, leav
     return of_hessian(region, point, matrix, sizes=jnp.ones_like(x), eps=eps, ran_off=jnp.zeros(len(x), bool))
 
 
-def _of_all(objective: Objective, fit: FitMachine | None, grid: Grid, problem: Problem, x: list[Array]) -> Bars:
+def _of_all(objective: TracedObjective, fit: FitMachine | None, grid: Grid, problem: Problem, x: list[Array]) -> Bars:
     """Go through a batch in equal parts, so that memory does not grow with it."""
     if not grid.shape:
         return _of_one(objective, fit, problem, x).shaped(objective.space)
@@ -63,14 +63,14 @@ def _of_all(objective: Objective, fit: FitMachine | None, grid: Grid, problem: P
     return jax.tree.map(lambda leaf: leaf.reshape(len(numbers), *leaf.shape[2:])[: grid.size], parts)
 
 
-def _compiled(objective: Objective, fit: FitMachine | None, grid: Grid) -> Any:
+def _compiled(objective: TracedObjective, fit: FitMachine | None, grid: Grid) -> Any:
     def make() -> Any:
         return jax.jit(functools.partial(_of_all, objective, fit, grid))
 
     return cached((_of_all, objective, fit, grid), make, version=objective.program.rules)
 
 
-def error_bars(machine: Machine, source: Objective, grid: Grid, problem: Problem, outcome: Outcome) -> Bars:
+def error_bars(machine: Machine, source: TracedObjective, grid: Grid, problem: Problem, outcome: Outcome) -> Bars:
     """Return the covariance of an outcome. Its derivatives come from the `source`, which has the custom rules."""
     objective: Any = machine.objective
     fit = machine if isinstance(machine, FitMachine) else None

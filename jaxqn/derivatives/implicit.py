@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxqn.batch.grid import Grid
 from jaxqn.linalg import dot, finite, where
 from jaxqn.linalg.conjugate import Operator, solve_symmetric
-from jaxqn.posing.objective import Objective
+from jaxqn.posing.objective import TracedObjective
 from jaxqn.programs.cache import cached
 from jaxqn.step.interface import Outcome, Problem
 from jaxqn.step.region import Box
@@ -50,7 +50,9 @@ def _in_box(
     return where(free, dx, held), df + dot(where(free, 0, finite(g)), held)
 
 
-def _change(objective: Objective, problem: Problem, outcome: Outcome, changes: dict[int, Array]) -> tuple[Any, ...]:
+def _change(
+    objective: TracedObjective, problem: Problem, outcome: Outcome, changes: dict[int, Array]
+) -> tuple[Any, ...]:
     """Return how one problem's x, fun and aux change. `changes` is by place among the problem's leaves."""
     space = objective.space
     leaves, tree = jax.tree.flatten(problem)
@@ -81,7 +83,9 @@ def _change(objective: Objective, problem: Problem, outcome: Outcome, changes: d
     return space.unflatten(dx), df.astype(outcome.fun.dtype), aux
 
 
-def _changes(objective: Objective, grid: Grid, problem: Problem, outcome: Outcome, changes: dict[int, Array]) -> Any:
+def _changes(
+    objective: TracedObjective, grid: Grid, problem: Problem, outcome: Outcome, changes: dict[int, Array]
+) -> Any:
     one = functools.partial(_change, objective)
     if not grid.shape:
         return one(problem, outcome, changes)
@@ -94,7 +98,7 @@ def _changes(objective: Objective, grid: Grid, problem: Problem, outcome: Outcom
     return each(leaves, outcome, changes)
 
 
-def tangent(objective: Objective, grid: Grid, problem: Problem, tangents: Problem, outcome: Outcome) -> Outcome:
+def tangent(objective: TracedObjective, grid: Grid, problem: Problem, tangents: Problem, outcome: Outcome) -> Outcome:
     """Return how an outcome changes with the data and the limits. Only `x`, `fun` and `aux` are taken to."""
     unchanged = jax.tree.map(_zero, outcome)
     changes = {

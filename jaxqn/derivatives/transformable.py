@@ -15,7 +15,7 @@ from jaxqn.batch.grid import Grid
 from jaxqn.batch.plan import Plan
 from jaxqn.derivatives import implicit
 from jaxqn.posing.layout import require_fixed_shape
-from jaxqn.posing.objective import Objective
+from jaxqn.posing.objective import TracedObjective
 from jaxqn.programs.cache import jitted
 from jaxqn.programs.deferred import can_defer, under_jit
 from jaxqn.step.interface import Outcome, Problem
@@ -44,14 +44,14 @@ def _batchable(plan: Plan, grid: Grid, problem: Problem) -> Outcome:
     return run(problem)
 
 
-def _check_indices(source: Objective, grid: Grid, problem: Problem) -> None:
+def _check_indices(source: TracedObjective, grid: Grid, problem: Problem) -> None:
     """Trace the objective at the first start, where `checkify` can see it. XLA drops this, since nothing reads it."""
     if source.primitives & _INDEXING and not source.effectful and grid.size and can_defer(problem):
         first = grid.join(problem, grid.own(problem, jnp.int32(0))) if grid.shape else problem
         source.run(source.space.flatten(first.x0), first.data)
 
 
-def solve(plan: Plan, source: Objective, grid: Grid, problem: Problem) -> Outcome:
+def solve(plan: Plan, source: TracedObjective, grid: Grid, problem: Problem) -> Outcome:
     """Solve one problem, or a grid with one axis. `source` is the objective with its custom derivatives."""
     place = host.place_of(problem) if plan.mesh is None and grid.size else None
     # The caller's arrays are read in place only while we wait, and none of the caller's code can run.

@@ -235,6 +235,6 @@ class Review(NamedTuple):
 
     def _met_gtol(self, state: Descent, now: Array) -> Array:
         gtol = self.descent.problem.settings.gtol
-        return (
-            state.notes.met_gtol if gtol is None else where(now, state.current.grad_max <= gtol, state.notes.met_gtol)
-        )
+        if gtol is None:
+            return state.notes.met_gtol
+        return where(now, state.current.grad_max <= gtol, state.notes.met_gtol)

@@ -15,9 +15,9 @@ from jaxqn.linalg import ceil_div
 _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _MARKERS = ("o", "s", "^", "D", "v", "X", "P", "*")
 _HATCHES = ("", "//", "..", "xx", "\\\\", "oo", "--")
-_MOST_PANELS = 12
-_MOST_PATHS = 200
-_NAMED_PATHS = 6
+_MOST_PANELS = 12  # that one figure can show legibly
+_MOST_PATHS = 200  # of coefficients, beyond which they are one smear
+_NAMED_PATHS = 6  # that a legend has room for
 _POINTS = 300  # on a curve
 _LABELS = {"max_jac": "max|gradient|", "fun": "objective", "gap": "f − f*"}
 _GAIN_LINEAR_BELOW = 1e-8  # methods that have all but converged differ by many decades, so the rest is logarithmic

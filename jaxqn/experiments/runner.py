@@ -19,7 +19,7 @@ from jax.sharding import Mesh
 from jaxqn import _checks as check
 from jaxqn._settings import jax_setting
 from jaxqn.batch.cores import cores
-from jaxqn.batch.progress import Line
+from jaxqn.batch.progress import QuietBar
 from jaxqn.experiments import processes
 from jaxqn.experiments.contenders import Contender, contenders_from
 from jaxqn.experiments.instances import Instances
@@ -35,7 +35,7 @@ from jaxqn.solve.options import Options
 from jaxqn.solve.result import Result
 from jaxqn.step.status import Status
 
-_BATCH_BYTES = 2**28
+_BATCH_BYTES = 2**28  # of data and histories, so that any device can hold a batch
 _HISTORY_BYTES = 64  # for each step
 _NO_LIMIT = 2**31 - 1
 _COLUMNS = ("problem", "method", "instance", "seed", "success", "status", "nit", "nfev", "fun", "max_jac")
@@ -296,7 +296,7 @@ class Sweep:
         jobs = list(self._jobs())
         total = len(self.contenders) * sum(map(len, self.families))
         shown = progress and processes.is_writer(self.mesh)
-        bar = Line(total=total, initial=total - sum(job.real for job in jobs), unit="solve", disable=not shown)
+        bar = QuietBar(total=total, initial=total - sum(job.real for job in jobs), unit="solve", disable=not shown)
         with bar, self._compiling_ahead(jobs):
             for job in jobs:
                 self.parts.append(_solve(job, self.solutions))

@@ -283,9 +283,8 @@ class CarefulSteps(FitMachine):
         )
 
         moved = seen.accepted | seen.starting
-        if (
-            problem.settings.gtol is None
-        ):  # `exhausted` charges one variable's rounding to all, so it is asked only once
+        if problem.settings.gtol is None:
+            # `exhausted` charges one variable's rounding to all, so it is asked only once.
             done = work.linear.exhausted & (work.last_f == jnp.inf) | work.vanishing
         else:
             done = current.grad_max <= problem.settings.gtol

@@ -41,7 +41,7 @@ LOSSES = ("linear", *ROBUST)
 
 POISSON = "poisson"  # the function gives the expected counts and then the counts. Only `curve_fit` poses it
 _SERIES_BELOW = 0.1  # the relative difference below which u - log(1 + u) loses digits
-_SERIES_TERMS = 16
+_SERIES_TERMS = 16  # enough for float64's digits there
 
 
 class Weighed(NamedTuple):

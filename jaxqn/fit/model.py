@@ -14,7 +14,7 @@ from jaxqn.step.point import Point
 from jaxqn.step.region import Free, Region
 from jaxqn.step.tolerances import SMALL_GRADIENT, Tolerances
 
-FIRST_DAMPING = 0.1
+FIRST_DAMPING = 0.1  # beside the diagonal of JᵀJ: near Gauss and Newton's step, but safe from a rough start
 RELIEF = 0.1  # what a step that was well predicted multiplies the damping by
 _WELL_PREDICTED = 0.75  # the share of its predicted gain that such a step achieves
 _WITHIN_REACH = 10  # times `SMALL_GRADIENT`: rounding in the gradient below which that is still worth aiming for

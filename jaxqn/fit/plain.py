@@ -182,11 +182,9 @@ class PlainSteps(FitMachine):
         """Return JᵀJ + damping·diag(JᵀJ), with the identity for the variables that a bound holds."""
         gram = state.work.gram
         system = gram * (1 + damping * eye(gram))
-        return (
-            system
-            if problem.constraints is None
-            else padded(system, free_variables(self.region(problem), state.current))
-        )
+        if problem.constraints is None:
+            return system
+        return padded(system, free_variables(self.region(problem), state.current))
 
     def _standing(self, state: Fit) -> Standing:
         return state.standing(energy=jnp.sum(jnp.square(_lengths(state.work.gram) * state.current.x)))

@@ -20,6 +20,8 @@ _BY_VALUE = "Converged: the relative reduction of f is at most ftol."
 _BY_TRIALS = "The line search took more than maxls trials."
 # L-BFGS-B's codes: 0 for success, 1 for a limit, 99 for the callback, and 2 for all else.
 _CODES = {Status.CONVERGED: 0, Status.MAX_ITERATIONS: 1, Status.MAX_EVALUATIONS: 1, Status.STOPPED: 99}
+_USUAL_GTOL = 1e-5  # these two are L-BFGS-B's
+_USUAL_FTOL = 1e7 * 2.0**-52
 
 
 class _Function:
@@ -189,9 +191,10 @@ def scipy_method(
         warnings.warn(f"Unknown solver options: {', '.join(others)}", OptimizeWarning, stacklevel=3)
     dtype = np.asarray(x0).dtype
     x0 = np.array(x0, float).ravel()
-    gtol, ftol = (
-        next(v for v in (given, tol, usual) if v is not None) for given, usual in ((gtol, 1e-5), (ftol, 1e7 * 2.0**-52))
-    )
+    if gtol is None:
+        gtol = _USUAL_GTOL if tol is None else tol
+    if ftol is None:
+        ftol = _USUAL_FTOL if tol is None else tol
     check.real("ftol", ftol, lambda v: v >= 0, "at least 0")
     check.real("maxfun", maxfun, lambda v: v >= 0, "at least 0")
     for name, step in (("eps", eps), ("finite_diff_rel_step", finite_diff_rel_step)):

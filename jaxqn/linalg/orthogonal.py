@@ -79,11 +79,11 @@ def inverse_of_product(A: Array, B: Array, negligible: Array | float) -> tuple[A
         pivots = where(left, jnp.sum(A * B, axis=1), 0)
         k = jnp.argmax(pivots).astype(jnp.int32)
         usable = row_at(pivots, k) > negligible
-        here = jnp.arange(len(T), dtype=jnp.int32) == k
+        is_pivot = jnp.arange(len(T), dtype=jnp.int32) == k
         pivot = where(usable, row_at(pivots, k), 1)
-        shares = where(left & ~here & usable, dot(A, row_at(B, k)) / pivot, 0)
+        shares = where(left & ~is_pivot & usable, dot(A, row_at(B, k)) / pivot, 0)
         root = where(usable, row_at(T, k) * lax.rsqrt(pivot), 0)
-        return (*(rows - outer(shares, row_at(rows, k)) for rows in (T, A, B)), left & ~(here & usable)), root
+        return (*(rows - outer(shares, row_at(rows, k)) for rows in (T, A, B)), left & ~(is_pivot & usable)), root
 
     (T, _, _, left), roots = through_rows(sweep, (eye(A), A, B, jnp.ones(len(A), bool)), len(A))
     part = jnp.sqrt(jnp.maximum(jnp.asarray(negligible, A.dtype), 64 * eps(A)))

@@ -51,10 +51,10 @@ def leading_inverses(a: Array) -> tuple[Array, Array]:
 
     def sweep(m: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
         pivot = m[k, k]
-        here = index == k
-        column = where(here, -1, m[:, k])
-        row = where(here, 1, m[k])
-        m = block(m, ~here) - outer(column, row / pivot)
+        is_pivot = index == k
+        column = where(is_pivot, -1, m[:, k])
+        row = where(is_pivot, 1, m[k])
+        m = block(m, ~is_pivot) - outer(column, row / pivot)
         return m, (block(m, index <= k), pivot)
 
     return over_rows(sweep, a)

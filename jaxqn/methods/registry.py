@@ -55,11 +55,11 @@ METHODS: Mapping[str, Method] = MappingProxyType(
 )
 """Each factory's default under its own name, and the eleven variants of Gill and Runnoe."""
 
-DENSE_UP_TO = 256
-LONG_MEMORY_UP_TO = 100_000
+DENSE_UP_TO = 256  # variables, whose n×n matrix stays in cache
+LONG_MEMORY_UP_TO = 100_000  # variables, beyond which memory traffic is the cost
 _CHEAP_UP_TO = 64  # variables for which a dense update costs no more than a limited one
-_HIDDEN_UP_TO = 1024
-_NETWORK_UP_TO = 4096
+_HIDDEN_UP_TO = 1024  # variables, whose dense update a costly objective can hide
+_NETWORK_UP_TO = 4096  # weights, for which a dense model still saves more than it costs
 _SHARE = 25  # an evaluation that costs this many times n² hides a dense update
 _MULTISECANT_SHARE = 150  # and a dense multisecant one
 _COSTLY = 10**7  # enough to hide a window's small algebra

@@ -28,7 +28,7 @@ _INEXACT = {"custom_jvp_call", "custom_vjp_call", "stop_gradient", "floor", "cei
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Objective:
+class TracedObjective:
     """A traced objective. Equal ones share their compiled solvers. `step.interface.Objective` describes its methods.
 
     The program maps the flat point and the arguments to the value, the gradient if that is `"given"`, and the aux.

@@ -13,7 +13,7 @@ from jaxqn.fit.model import Sample
 from jaxqn.linalg import dot, eps, eye, where
 from jaxqn.posing.calling import flat_residuals
 from jaxqn.posing.layout import Layout
-from jaxqn.posing.objective import Function, Objective
+from jaxqn.posing.objective import Function, TracedObjective
 from jaxqn.step.interface import Problem
 from jaxqn.step.point import Point
 from jaxqn.step.region import region_of
@@ -24,7 +24,7 @@ _POWERS = {"pow", "sqrt", "rsqrt", "cbrt"}  # whose derivative at 0 is infinite
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Residuals(Objective):
+class Residuals(TracedObjective):
     """An objective whose program gives the flat residuals and their Jacobian, and not a value and a gradient."""
 
     loss: str

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxqn.posing.calling import call
 from jaxqn.posing.layout import Layout, as_array, in_device_memory, split
-from jaxqn.posing.objective import Objective
+from jaxqn.posing.objective import TracedObjective
 from jaxqn.posing.residuals import Residuals
 from jaxqn.programs import jaxprs
 from jaxqn.programs.cache import cached
@@ -35,8 +35,8 @@ class Request(NamedTuple):
 class Traced(NamedTuple):
     """The objective that a solver runs, the source that it was derived from, and the data that both run on."""
 
-    objective: Objective
-    source: Objective
+    objective: TracedObjective
+    source: TracedObjective
     data: list[Any]
     batched: list[bool]
 
@@ -50,7 +50,7 @@ def trace(
     numbers, rest = split((fun, request.jac, args))
     numbers = list(map(in_device_memory, numbers))
     batched = [False] * (len(numbers) - len(batched)) + list(batched)
-    kind = Objective if request.loss is None else Residuals
+    kind = TracedObjective if request.loss is None else Residuals
     function = functools.partial(call, layout, rest, request.has_aux, kind.checked)
     if request.jac is True or callable(request.jac):
         return _traced(
@@ -103,7 +103,7 @@ def _traced(
         "gradient": mode,
         "expired": expired,
     }
-    source = Objective(**fields) if request.loss is None else Residuals(**fields, loss=request.loss)
+    source = TracedObjective(**fields) if request.loss is None else Residuals(**fields, loss=request.loss)
 
     known = [*constants, *inputs]  # a sparse matrix whose entries are known may be packed
     if not request.whole_solve:
@@ -119,7 +119,9 @@ def _traced(
     return Traced(objective, dataclasses.replace(source, skipped=len(extra)), data, shared + batched)
 
 
-def _derived(source: Objective, x: Any, data: list[Any], with_products: bool) -> tuple[Objective, list[Any]]:
+def _derived(
+    source: TracedObjective, x: Any, data: list[Any], with_products: bool
+) -> tuple[TracedObjective, list[Any]]:
     """Trace the derivatives too. They are what the solver runs, so their key covers every custom rule."""
     _check_usable(source)
     derived = dataclasses.replace(
@@ -145,7 +147,9 @@ def _derived(source: Objective, x: Any, data: list[Any], with_products: bool) ->
     return dataclasses.replace(derived, program=program), constants
 
 
-def _with_products(source: Objective, derived: Objective, x: Any, data: list[Any]) -> tuple[Objective, list[Any]]:
+def _with_products(
+    source: TracedObjective, derived: TracedObjective, x: Any, data: list[Any]
+) -> tuple[TracedObjective, list[Any]]:
     """Trace an evaluation and a product together, so that they share their constants."""
 
     def both(v: Array, x: Array, f_scale: Array | None, data: list[Array]) -> tuple[Any, ...]:
@@ -159,7 +163,7 @@ def _with_products(source: Objective, derived: Objective, x: Any, data: list[Any
     return dataclasses.replace(derived, program=evaluation, products=program.part(slice(2))), constants
 
 
-def _check_usable(source: Objective) -> None:
+def _check_usable(source: TracedObjective) -> None:
     if source.gradient != "given" and source.communicates:
         raise ValueError(
             "the objective combines values across a mapped axis, as pmean does. Each device would get a different "

@@ -14,7 +14,7 @@ from jaxqn.xla.hints import tuned
 from jaxqn.xla.target import like_accelerator
 
 T = TypeVar("T")
-CAPACITY = 128
+CAPACITY = 128  # programs. Each takes memory maps, of which a process may have only so many
 
 _entries: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _making: weakref.WeakValueDictionary[Hashable, Any] = weakref.WeakValueDictionary()

@@ -130,11 +130,9 @@ class Program:
         def depends(operand: Operand) -> bool:
             if isinstance(operand, Literal) or not isinstance(operand.source, str):
                 return False
-            return (
-                any(found[operand.index][1])
-                if operand.source == "step"
-                else operand.source == "input" and operand.index < inputs
-            )
+            if operand.source == "step":
+                return any(found[operand.index][1])
+            return operand.source == "input" and operand.index < inputs
 
         for eqn, operands in zip(self.eqns, self.operands, strict=True):
             found.append((eqn, list(map(depends, operands))))

@@ -9,7 +9,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 
 # Costs are in the multiply-adds of a matrix product, the cheapest arithmetic that there is.
 _ENTRY = 2
-_TRANSCENDENTAL = 40
+_TRANSCENDENTAL = 40  # multiply-adds that take as long as one exp or log
 _TRANSCENDENTALS = {"exp", "expm1", "log", "log1p", "pow", "sin", "cos", "tan", "tanh", "logistic", "erf", "lgamma"}
 _VIEWS = {"broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze", "transpose"}
 _TRIPS = 10  # assumed of a loop that does not say

@@ -14,7 +14,7 @@ from jaxqn.linalg import ceil_div
 from jaxqn.xla.control import by_device
 from jaxqn.xla.hints import tuned
 
-_WIDTH = 8
+_WIDTH = 8  # entries of a row in each chunk: a vector register, with little padding
 _FEWEST = 2**15  # entries; below this, packing takes longer than it saves
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 

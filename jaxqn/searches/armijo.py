@@ -8,7 +8,7 @@ from jaxqn._pytrees import Real, record
 from jaxqn.linalg import where
 from jaxqn.searches.base import Bracketing, LineSearch, Trial, parabola
 
-_GOLDSTEIN = 0.25
+_GOLDSTEIN = 0.25  # Gubarev's constant for the first step
 
 
 @record

@@ -14,7 +14,7 @@ from jaxqn.linalg import eps, norm, select, where
 from jaxqn.xla.control import seldom
 from jaxqn.xla.hints import settled
 
-MOST_TRIALS = 50
+MOST_TRIALS = 50  # in one search, by when a bracket has shrunk to rounding
 
 
 class Trial(NamedTuple):
@@ -38,7 +38,7 @@ class Bracket(NamedTuple):
     last: Array  # the search has given up, and is returning to its best trial
 
 
-class Verdict(NamedTuple):
+class Ruling(NamedTuple):
     """What became of a trial. If neither holds, the search goes on."""
 
     accepted: Array
@@ -67,7 +67,7 @@ class LineSearch:
             last=jnp.array(False),
         )
 
-    def judge(self, bracket: Bracket, trial: Trial, flat: Array, fresh: Array) -> tuple[Bracket, Verdict]:
+    def judge(self, bracket: Bracket, trial: Trial, flat: Array, fresh: Array) -> tuple[Bracket, Ruling]:
         """Take in a trial.
 
         `flat` says that its value was lost in rounding and the rise is estimated from slopes.
@@ -97,11 +97,11 @@ class Bracketing(LineSearch):
         longest = jnp.minimum(self.max_step / norm(direction), bracket.longest)
         return bracket._replace(step=jnp.minimum(step, longest), longest=longest)
 
-    def judge(self, bracket: Bracket, trial: Trial, flat: Array, fresh: Array) -> tuple[Bracket, Verdict]:
+    def judge(self, bracket: Bracket, trial: Trial, flat: Array, fresh: Array) -> tuple[Bracket, Ruling]:
         accepted, *kind = settled(self._sort(bracket, trial, flat, fresh))
         bracket = bracket._replace(trials=bracket.trials + 1)
         ahead = seldom(~accepted, lambda: self._next(bracket, trial, *kind), bracket)
-        return ahead, Verdict(accepted, ~accepted & (bracket.last | ahead.last & (ahead.best_step == 0)))
+        return ahead, Ruling(accepted, ~accepted & (bracket.last | ahead.last & (ahead.best_step == 0)))
 
     def _sort(self, bracket: Bracket, trial: Trial, flat: Array, fresh: Array) -> tuple[Array, ...]:
         """Tell whether a trial is accepted, too short, too long, the best so far, and a repeat of another."""

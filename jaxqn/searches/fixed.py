@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxqn import _checks as check
 from jaxqn._pytrees import Real, record
-from jaxqn.searches.base import Bracket, LineSearch, Trial, Verdict
+from jaxqn.searches.base import Bracket, LineSearch, Ruling, Trial
 
 
 @record
@@ -21,9 +21,9 @@ class FixedStep(LineSearch):
     def start(self, step: Array, direction: Array) -> Bracket:
         return super().start(jnp.asarray(self.a, step.dtype), direction)
 
-    def judge(self, bracket: Bracket, trial: Trial, flat: Array, fresh: Array) -> tuple[Bracket, Verdict]:
+    def judge(self, bracket: Bracket, trial: Trial, flat: Array, fresh: Array) -> tuple[Bracket, Ruling]:
         finite = trial.rise != jnp.inf
-        return bracket, Verdict(finite, ~finite)
+        return bracket, Ruling(finite, ~finite)
 
 
 def fixed_step(a: Real) -> LineSearch:

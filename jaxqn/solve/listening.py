@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqn.batch.progress import Line
+from jaxqn.batch.progress import QuietBar
 from jaxqn.posing.layout import Layout
 from jaxqn.solve.result import Result, make_result
 from jaxqn.step.interface import Outcome
@@ -38,7 +38,7 @@ class Watcher:
                 stop = True
         if self.progress:
             nit, fun, status, largest = jax.device_get((outcome.nit, outcome.fun, outcome.status, largest))
-            self.bar = Line(unit=" steps") if self.bar is None else self.bar
+            self.bar = QuietBar(unit=" steps") if self.bar is None else self.bar
             self.bar.set_postfix_str(f"fun={float(fun):.6g}, max|jac|={float(largest):.2g}", refresh=False)
             self.bar.update(int(nit) - self.bar.n)
             if stop or status != Status.RUNNING:

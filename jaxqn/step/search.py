@@ -68,7 +68,7 @@ def judge_trial(search: LineSearch, line: Line, current: Point, reached: Reached
     # A step that has gone far out onto a level, where nothing more can be learned, is too long.
     stranded = (reached.point.grad_max == 0) & (_OVERSHOOT * (error - rise) < -reached.trapezoid)
     trial = trial._replace(slope=where(stranded, 1, trial.slope))
-    bracket, verdict = search.judge(line.bracket, trial, flat, line.fresh)
+    bracket, ruling = search.judge(line.bracket, trial, flat, line.fresh)
 
     excess = rise - reached.trapezoid
     unexplained = jnp.abs(rise) > _BEYOND_SLOPES * step * jnp.maximum(jnp.abs(reached.slope), -line.slope)
@@ -76,8 +76,8 @@ def judge_trial(search: LineSearch, line: Line, current: Point, reached: Reached
     noisy = sound & ~flat & unexplained & small
     return Finding(
         bracket=bracket,
-        accepted=verdict.accepted,
-        failed=verdict.failed,
+        accepted=ruling.accepted,
+        failed=ruling.failed,
         descended=sound & (rise <= 0),
         contradicted=~sound | (rise > error) & (reached.slope < line.slope / 2) & ~noisy,
         minus_infinity=reached.point.f == -jnp.inf,

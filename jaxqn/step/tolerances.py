@@ -16,10 +16,8 @@ ROUNDING_UNITS = 16  # how many of them a computed value may be off by
 # The share of f's fall that a slow solve may leave grows with the steps since its gradient became small.
 _ACCEPTABLE = 1e-6  # the most
 _ACCEPTABLE_AT_LAST = 1e-4  # or this, when the steps are running out
-_ACCEPTABLE_HANDFUL = (
-    1e-22  # a model of a handful of variables will get through a valley, so this ends only a flat zero
-)
-_HANDFUL = 8
+_ACCEPTABLE_HANDFUL = 1e-22  # a small model will get through any valley, so this ends only a flat minimum at 0
+_HANDFUL = 8  # variables: fewer than the smallest networks have
 _WAIT = 25  # steps until it has grown to that
 _STEEPNESS = 16  # the power by which it grows, so that it is next to nothing at first
 

@@ -35,7 +35,7 @@ class Curvature(NamedTuple):
     inverse: Array | None = None  # H⁻¹, made positive definite
 
 
-class Columns(NamedTuple):
+class ColumnSurvey(NamedTuple):
     """A survey of the Hessian, one column after another, each times its variable's size."""
 
     rows: Array
@@ -58,7 +58,7 @@ class Columns(NamedTuple):
     def reach(self) -> Array:
         return jnp.ones((), self.sizes.dtype)
 
-    def absorb(self, product: Array) -> "Columns":
+    def absorb(self, product: Array) -> "ColumnSurvey":
         """Take in a product."""
         rows = lax.dynamic_update_index_in_dim(
             self.rows, product * self.sizes, self.column, 0, allow_negative_indices=False
@@ -70,8 +70,8 @@ def by_matrix(hessian: Hessian, site: Site, wanted: Array, budget: Array) -> tup
     """Form the Hessian and invert it. Also returns the number of products."""
     sizes = site.sizes
     free = jnp.ones(len(sizes), bool) if hessian.free is None else hessian.free
-    survey = Columns(jnp.zeros_like(outer(sizes, sizes)), sizes, left=free & wanted)
-    survey, count = hessian.run(survey, Columns.absorb, budget)
+    survey = ColumnSurvey(jnp.zeros_like(outer(sizes, sizes)), sizes, left=free & wanted)
+    survey, count = hessian.run(survey, ColumnSurvey.absorb, budget)
     matrix = sym(survey.rows)
     curvature = of_matrix(matrix, site, hessian.eps, wanted, free)
     return curvature._replace(complete=~survey.pending, matrix=matrix), count

@@ -1,7 +1,7 @@
 """The test of a minimum, which every machine calls: measure the curvature, judge the gain, and look around."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -37,17 +37,17 @@ class Verdict(NamedTuple):
     evaluations: Array
 
 
-class _Ways(NamedTuple):
-    """The ways that are walked, in order; or something about each."""
+class _Rises(NamedTuple):
+    """Whether f rose along each of the ways, in the order that they are walked."""
 
-    onward: Any
-    back: Any
-    across: Any
-    across_reversed: Any
-    faded_back: Any
-    faded_to_zero: Any
-    faded_onward: Any
-    past_an_inflection: Any
+    onward: Array
+    back: Array
+    across: Array
+    across_reversed: Array
+    faded_back: Array
+    faded_to_zero: Array
+    faded_onward: Array
+    past_an_inflection: Array
 
 
 class Examiner(NamedTuple):
@@ -132,21 +132,22 @@ class Examiner(NamedTuple):
         unsettled = judge.are_unsettled(x, journey, self.sizes, curvature.newton)
         faded = judge.have_faded(journey, self.sizes, curvature.scales, change) | unsettled & (x * curvature.newton > 0)
         travelled = level & ~vouched & any_of(journey != 0)
-        ways = _Ways(
+        ways = [
             *self._along_the_journey(travelled, journey, curvature, standing, change),
             *self._across_the_weakest(level, curvature, change),
             *self._off_a_plateau(travelled, journey, faded),
             Way(travelled & any_of(unsettled & ~faded), where(unsettled, journey, 0), jnp.full_like(change, 1 / 4)),
-        )
+        ]
         walks = Walks(ways, lambda move: self.region.cell(x, False).clip(self.objective.space.rounded(x + move)))
         walked = walks.run(self._rise, change, budget)
-        rose = _Ways(*walked.rose)
+        rose = _Rises(*walked.rose)
         finished = level & (walked.way == len(ways))
 
         if curvature.matrix is None:
             # Conjugate gradients may find only a poor way down. A descent from beside the saddle finds a better.
             pushed = finished & (curvature.least < -_CLEARLY_NEGATIVE) & ~standing.fruitless
-            beside = walked._replace(way=jnp.int32(_Ways._fields.index("across")), distance=ways.across.first)
+            across = _Rises._fields.index("across")
+            beside = walked._replace(way=jnp.int32(across), distance=ways[across].first)
             walked = select(pushed, beside._replace(lower=pushed), walked)
             finished &= ~pushed
 

@@ -57,9 +57,8 @@ def unreachable_gain(standing: Standing, tolerances: Tolerances) -> Array:
 
 def slow_gain(standing: Standing, tolerances: Tolerances) -> Array:
     """Return the gain that is not worth a slow solve's waiting for."""
-    return (
-        tolerances.acceptable(standing.slow.astype(standing.decrease.dtype), standing.last_chance) * standing.decrease
-    )
+    steps = standing.slow.astype(standing.decrease.dtype)
+    return tolerances.acceptable(steps, standing.last_chance) * standing.decrease
 
 
 def acceptable_gain(standing: Standing, tolerances: Tolerances) -> Array:

@@ -17,7 +17,7 @@ MOST_PRODUCTS = 7  # each halves the error in a scale's exponent, at the least
 _LEAST_SIZE = 1e-2  # of a variable, beside the typical one in its own scale
 # Spreads are standard deviations of natural logarithms. That of normal numbers is 1.1.
 _UNLIKE = 1.8
-_BALANCED = 1.3
+_BALANCED = 1.3  # little more than the random signs alone give
 _OUTLIER = 3  # how far above the rest, beyond the logarithm of their number, one entry must be to count alone
 _FAR_FROM_ONE = 4.5  # a logarithm: a first step of length 1 does not suit variables that are 100 times off
 

@@ -15,7 +15,7 @@ from jaxqn.linalg.small import row_at
 GROWTH = 8  # of the distance, at each stride
 FARTHEST = 2  # an outward walk ends once it has passed this multiple of its direction
 _CLEAR = 10  # times the least change, that the first stride is expected to change f by
-_LONGEST_FIRST = 1 / 4
+_LONGEST_FIRST = 1 / 4  # of a direction, so that the first stride does not step over what is near
 _ALMOST_BACK = 0.99  # a walk back halves what is left of the way, until it has gone this share of it
 
 

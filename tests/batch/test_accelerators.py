@@ -54,9 +54,11 @@ def test_lowering(name):
     # float64 is on, so that any number of ours that is not float32 would show.
     for text in programs(FAMILIES[name]):
         text = re.sub(r"(?m)loc\(.*$", "", text)
-        assert "callback" not in text and not re.search(r"[x<]f64>", text)
+        assert "callback" not in text
+        assert not re.search(r"[x<]f64>", text)
         products = [line for line in text.splitlines() if "dot_general" in line]
-        assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+        assert products
+        assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
         assert name not in NO_LIBRARY or not re.search(FACTORIZATIONS, text)
 
 
@@ -90,7 +92,9 @@ def test_a_pass_has_no_loop_or_branch_that_the_host_reads(name):
 def test_lanes_follow_the_device_that_the_program_is_lowered_for():
     traced = jax.jit(lambda x: jaxqn.minimize_batch(rosenbrock, x).x).trace(np.zeros((999, 6)))
     cpu, gpu = (traced.lower(lowering_platforms=(platform,)).as_text() for platform in ("cpu", "cuda"))
-    assert "999x6x6" not in cpu and "999x6x6" in gpu and "small_call" not in gpu
+    assert "999x6x6" not in cpu
+    assert "999x6x6" in gpu
+    assert "small_call" not in gpu
 
 
 def test_the_memory_estimate_sees_inside_a_jitted_objective():

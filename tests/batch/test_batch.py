@@ -42,13 +42,16 @@ def test_members_match_solo_solves_whatever_the_lanes(lanes, jit):
         np.testing.assert_allclose(batch.x[i], solo.x, atol=1e-7)
         np.testing.assert_allclose(batch.history["fun"][i], solo.history["fun"], atol=1e-5)
         np.testing.assert_allclose(products[i], solo.hess_inv @ jnp.ones(3), rtol=1e-3)
-    assert "12 of 13 problems converged" in repr(batch) and "1 NON_FINITE_START" in repr(batch)
+    assert "12 of 13 problems converged" in repr(batch)
+    assert "1 NON_FINITE_START" in repr(batch)
 
 
 @pytest.mark.parametrize("size", [0, 1, 3])
 def test_small_batches(size, capfd):
     result = path(PENALTIES[:size], lanes=8)
-    assert result.x.shape == (size, 4) and result.success.shape == (size,) and result.hess_inv is None
+    assert result.x.shape == (size, 4)
+    assert result.success.shape == (size,)
+    assert result.hess_inv is None
     np.testing.assert_allclose(result.x, solutions(PENALTIES[:size]), atol=1e-5)
     assert capfd.readouterr() == ("", "")
 
@@ -68,7 +71,8 @@ def test_in_axes_reaches_into_pytrees_and_other_axes():
 def test_progress_counts_finished_problems(jit, capsys):
     result = jax.jit(lambda: path(progress=True, lanes=2))() if jit else path(progress=True, lanes=2)
     jax.effects_barrier()
-    assert result.success.all() and "13/13" in capsys.readouterr().err
+    assert result.success.all()
+    assert "13/13" in capsys.readouterr().err
 
 
 def test_nested_vmaps_make_one_queue():
@@ -80,7 +84,8 @@ def test_nested_vmaps_make_one_queue():
         )
 
     result = jax.vmap(jax.vmap(solve, (0, None)), (None, 0))(targets, gtols)
-    assert result.x.shape == (2, 3, 13, 4) and np.all(result.nit[0] == 0)
+    assert result.x.shape == (2, 3, 13, 4)
+    assert np.all(result.nit[0] == 0)
     assert_close(result.x[1], [scale * solutions(PENALTIES) for scale in (1, 2, -1)], 1e-6)
 
 
@@ -95,7 +100,8 @@ def test_vmap_sweeps_a_setting_in_one_compilation(make):
         return jaxqn.minimize(rosenbrock, jnp.full(4, -1.0), method=make(value), maxiter=15)
 
     swept = jax.jit(jax.vmap(solve))(values)
-    assert len(made) == 1 and len(set(swept.fun.tolist())) == 3
+    assert len(made) == 1
+    assert len(set(swept.fun.tolist())) == 3
     assert_close(swept.x, [solve(value).x for value in values], 1e-6)
 
 
@@ -105,7 +111,8 @@ def test_warm_starts_one_for_each_and_one_for_all():
     assert_close(each.x, solutions(1.01 * PENALTIES), 1e-4)
     assert each.nfev.mean() < first.nfev.mean()
     one = path(warm_start=jax.tree.map(lambda leaf: leaf[0], first))
-    assert one.success.all() and one.nfev[0] < first.nfev[0]
+    assert one.success.all()
+    assert one.nfev[0] < first.nfev[0]
     with pytest.raises(ValueError, match="keep_hess_inv"):
         path(warm_start=each)
 

@@ -28,15 +28,18 @@ def chained():
 @pytest.mark.quick
 def test_a_chain_saves_evaluations_and_keeps_the_order(chained):
     cold = path()
-    assert chained.success.all() and chained.nfev.mean() < 0.5 * cold.nfev.mean()
+    assert chained.success.all()
+    assert chained.nfev.mean() < 0.5 * cold.nfev.mean()
     assert_close(chained.x, EXACT, 1e-4)
-    assert np.array_equal(chained.nfev[::12], cold.nfev[::12]) and np.array_equal(chained.nfev[:8], chained.nfev[24:])
+    assert np.array_equal(chained.nfev[::12], cold.nfev[::12])
+    assert np.array_equal(chained.nfev[:8], chained.nfev[24:])
     assert np.array_equal(chained.history["nfev"][np.arange(32), chained.nit], chained.nfev)
 
 
 def test_a_chain_saves_evaluations_under_the_default_rule():
     chained = path(chain=12, gtol=None)
-    assert chained.success.all() and np.mean(chained.nfev[1:12]) < 0.5 * int(chained.nfev[0])
+    assert chained.success.all()
+    assert np.mean(chained.nfev[1:12]) < 0.5 * int(chained.nfev[0])
     assert_close(chained.x, EXACT, 1e-8)
 
 
@@ -53,14 +56,16 @@ def test_every_way_of_running_gives_the_same_chain(how, chained, capsys):
         }
         result = jax.jit(lambda: path(**options))() if how == "jit" else path(**options)
         assert jax.effects_barrier() or "32/32" in capsys.readouterr().err
-    assert result.success.all() and np.abs(result.nfev - chained.nfev).max() <= 2  # a chain carries its rounding along
+    assert result.success.all()
+    assert np.abs(result.nfev - chained.nfev).max() <= 2  # a chain carries its rounding along
     assert_close(result.x, EXACT, 1e-4)
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "ms_lbfgs", "bfgsRS", "almost_multisecant", "psb"])
 def test_other_methods(method):
     result = path(chain=12, method=method)
-    assert result.success.all() and np.asarray(result.nfev)[1:12].mean() < int(result.nfev[0])
+    assert result.success.all()
+    assert np.asarray(result.nfev)[1:12].mean() < int(result.nfev[0])
     assert_close(result.x, EXACT, 1e-4)
 
 
@@ -69,7 +74,9 @@ def test_a_bad_member_spoils_nobody():
     penalties[[3, 16]] = np.nan, -1e5
     result, cold = path(penalties, chain=12, history=True, maxiter=99), path()
     assert result.status[np.array([3, 16])].tolist() == [Status.NON_FINITE_START, Status.UNBOUNDED]
-    assert result.success.sum() == 30 and result.nfev[4] == cold.nfev[4] and result.nfev[17] == cold.nfev[17]
+    assert result.success.sum() == 30
+    assert result.nfev[4] == cold.nfev[4]
+    assert result.nfev[17] == cold.nfev[17]
     assert_close(result.x[result.success], EXACT[result.success], 1e-4)
 
 
@@ -85,13 +92,16 @@ def test_unrelated_problems_cost_little_more(spread, offset):
     matrices = np.array([10 ** rng.uniform(-spread, spread) * spd(8, seed, 1e3) for seed in range(60)])
     args, fun = (matrices, offset + rng.normal(size=(60, 8))), lambda x, M, c: (x - c) @ M @ (x - c)
     cold, run = (jaxqn.minimize_batch(fun, np.zeros(8), args, in_axes=(None, 0, 0), chain=k) for k in (None, 20))
-    assert run.success.all() and int(run.nfev.sum()) <= 1.5 * int(cold.nfev.sum())
+    assert run.success.all()
+    assert int(run.nfev.sum()) <= 1.5 * int(cold.nfev.sum())
 
 
 def test_a_warm_start_begins_each_run(chained):
     models = path(keep_hess_inv=True)
     each, runs = path(chain=12, warm_start=models), path(chain=12, warm_start=jax.tree.map(lambda v: v[::12], models))
-    assert each.success.all() and np.all(each.nfev[::12] < chained.nfev[::12]) and np.array_equal(each.nfev, runs.nfev)
+    assert each.success.all()
+    assert np.all(each.nfev[::12] < chained.nfev[::12])
+    assert np.array_equal(each.nfev, runs.nfev)
 
 
 def test_derivatives():

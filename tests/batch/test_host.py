@@ -44,7 +44,8 @@ def test_large_rows_are_padded_without_a_copy():
     data = jnp.ones((59, 4001))
     rows = jax.device_put(padding.padded(data, 64))
     offsets = [part.unsafe_buffer_pointer() - data.unsafe_buffer_pointer() for part in rows[:2]]
-    assert offsets == [0, int(rows.shift) * 4001 * 8] and len(rows.rest) == 8
+    assert offsets == [0, int(rows.shift) * 4001 * 8]
+    assert len(rows.rest) == 8
 
 
 def test_padding_costs_no_evaluations():
@@ -56,7 +57,8 @@ def test_padding_costs_no_evaluations():
 
     keys = jax.random.split(jax.random.key(0), 5)
     result = jaxqn.minimize_batch(fun, np.zeros(2), (keys,), in_axes=(None, 0), lanes=1, has_aux=True)
-    assert result.nfev.sum() == len(calls) and (result.aux == keys).all()
+    assert result.nfev.sum() == len(calls)
+    assert (result.aux == keys).all()
 
 
 @pytest.mark.parametrize("lanes", [1, 3])
@@ -117,7 +119,8 @@ def test_lapack_gets_one_thread_while_queues_run_and_then_its_own_again(monkeypa
     with threadpoolctl.threadpool_limits(2, "blas"):
         before = threads()
         assert jaxqn.minimize_batch(fun, np.ones((4, 32))).success.all()
-        assert threads() == before and seen[0] <= {1}
+        assert threads() == before
+        assert seen[0] <= {1}
     before, workers = (
         threads(),
         [threading.Thread(target=jaxqn.minimize_batch, args=(fun, np.ones((4, 32)))) for _ in "ab"],
@@ -207,7 +210,8 @@ def test_cores_follow_a_containers_quota(files, expected, tmp_path, monkeypatch)
     monkeypatch.delenv("JAXQN_CORES", raising=False)
     assert cores.cores() == expected
     monkeypatch.setenv("JAXQN_CORES", "5")
-    assert cores.cores() == 5 and jaxqn.minimize_batch(bowl, np.zeros((7, 2))).success.all()
+    assert cores.cores() == 5
+    assert jaxqn.minimize_batch(bowl, np.zeros((7, 2))).success.all()
     monkeypatch.setenv("JAXQN_CORES", "all")
     with pytest.raises(ValueError, match="JAXQN_CORES"):
         cores.cores()

@@ -33,7 +33,8 @@ def accelerator(monkeypatch):
 @pytest.mark.core
 def test_a_kernel_in_the_users_jit_survives_constants_and_unused_results():
     lowered = jax.jit(lambda: path(PENALTIES).nit.max() + jaxqn.minimize(bowl, np.zeros(3), gtol=1e-6).status).lower()
-    assert ("xla_cpu_small_call" in lowered.as_text()) == kernels.safe() and lowered.compile()() > 5
+    assert ("xla_cpu_small_call" in lowered.as_text()) == kernels.safe()
+    assert lowered.compile()() > 5
 
 
 @pytest.mark.core
@@ -64,8 +65,10 @@ def test_an_accelerators_lanes_are_the_same_in_a_plain_call_and_under_jit(accele
     starts = np.random.default_rng(0).uniform(-2, 2, (1000, 4))
     result = jaxqn.minimize_batch(bowl, starts, lanes=1024)
     jax.jit(lambda x: jaxqn.minimize_batch(bowl, x, lanes=1024).x).lower(starts)
-    assert [pace.stride for pace in accelerator] == [8, 8] and min(pace.lanes for pace in accelerator) >= 1000
-    assert result.success.all() and np.abs(result.x - 1).max() < 1e-4
+    assert [pace.stride for pace in accelerator] == [8, 8]
+    assert min(pace.lanes for pace in accelerator) >= 1000
+    assert result.success.all()
+    assert np.abs(result.x - 1).max() < 1e-4
 
 
 @pytest.mark.parametrize("options", [{"chain": 4, "history": True}, {"devices": 2, "method": "ms_lbfgs"}], ids=str)
@@ -73,7 +76,8 @@ def test_an_accelerators_queue_refills_its_lanes(options, accelerator, capsys):
     options = options | ({"devices": jax.devices()[:2]} if "devices" in options else {})
     penalties = np.where(np.arange(10) == 5, np.nan, PENALTIES)
     result = path(penalties, lanes=2, progress=True, maxiter=99, **options)
-    assert result.success.tolist() == [i != 5 for i in range(10)] and accelerator[0].stride == 8
+    assert result.success.tolist() == [i != 5 for i in range(10)]
+    assert accelerator[0].stride == 8
     assert_close(result.x[result.success], EXACT[result.success], 1e-7)
     assert jax.effects_barrier() or "10/10" in capsys.readouterr().err
 
@@ -81,11 +85,14 @@ def test_an_accelerators_queue_refills_its_lanes(options, accelerator, capsys):
 @pytest.mark.parametrize("case", [("auto", "float32", "l1", 10), ("least_squares", "float32", "box", None)], ids=str)
 def test_the_soak_on_an_accelerator(case, accelerator, lenient):
     counts = soak.trial(101, 300, *case)
-    assert not soak.false_claims(counts) and counts["unsolved"] <= 2 and accelerator[0].stride == 8
+    assert not soak.false_claims(counts)
+    assert counts["unsolved"] <= 2
+    assert accelerator[0].stride == 8
 
 
 @pytest.mark.quick
 def test_an_uncommitted_input_is_moved_once():
     elsewhere = jnp.arange(3.0)
     (moved,) = host.Place(jax.devices()[1], committed=False).put([elsewhere])
-    assert moved.devices() == {jax.devices()[1]} and not moved.committed
+    assert moved.devices() == {jax.devices()[1]}
+    assert not moved.committed

@@ -39,13 +39,15 @@ X = [[0.5, 0, -1], [0, 2, 0], [1, 0, 0], [0, 1, 0.25], [2, 0, 0], [0, 3, 0]]
 def test_a_file_reads_the_same_however_it_was_saved(content, tmp_path):
     (tmp_path / "data").write_bytes(content)
     features, labels = experiments.read_dataset(tmp_path / "data")
-    assert features.toarray().tolist() == X and labels.tolist() == [2, 4] * 3
+    assert features.toarray().tolist() == X
+    assert labels.tolist() == [2, 4] * 3
 
 
 def fails(capsys, *arguments):
     assert main(["sweep", *map(str, arguments)]) == 1
     out, err = capsys.readouterr()
-    assert out == "" and err.count("\n") == 1
+    assert out == ""
+    assert err.count("\n") == 1
     return err
 
 
@@ -99,7 +101,9 @@ def test_methods_lists_them_all(capsys):
 def test_the_demo(capsys):
     assert main(["sweep", "--problem", "digits"]) == 0
     out = capsys.readouterr().out
-    assert "solved 1,000 of 1,000" in out and "compile" in out and "accuracy 98." in out
+    assert "solved 1,000 of 1,000" in out
+    assert "compile" in out
+    assert "accuracy 98." in out
 
 
 def test_sensing(capsys):
@@ -122,7 +126,8 @@ def test_a_file_with_text_labels_gives_tables_and_plots(tmp_path, capsys):
     assert main([*command, "--out", str(tmp_path)]) == 0
     assert "accuracy 100.00%" in capsys.readouterr().out
     results = pd.read_csv(tmp_path / "results.csv")
-    assert len(results) == 2 * 3 * 2 * 20 and set(results["label"]) == {"'=cat", "dog", "007"}
+    assert len(results) == 2 * 3 * 2 * 20
+    assert set(results["label"]) == {"'=cat", "dog", "007"}
     assert {path.stem for path in tmp_path.glob("*.png")} == {path.stem for path in tmp_path.glob("*.pdf")}
     assert (tmp_path / "gap_steps.pdf").exists()
     assert not (tmp_path / "failures.png").exists()
@@ -139,7 +144,8 @@ def test_two_labels_make_one_fit_and_large_sparse_data_stays_sparse(tmp_path, mo
         task = experiments.ridge_path_task("data", *data, folds=3, ridges=[0.01])
         assert hasattr(task.shared[0], "todense") == (limit == 0)
         tables.append(experiments.sweep(task, progress=False))
-    assert tables[0]["label"].tolist() == ["4"] * 3 and tables[0]["held_out_accuracy"].min() == 1
+    assert tables[0]["label"].tolist() == ["4"] * 3
+    assert tables[0]["held_out_accuracy"].min() == 1
     pd.testing.assert_frame_equal(*tables)
 
 
@@ -165,7 +171,8 @@ TABLE = "size,weight,kind\n1.5,1200,café\n-2,3.25,dog\n"
 def test_a_table_reads_the_same_however_it_was_saved(content, tmp_path):
     (tmp_path / "data").write_bytes(content)
     features, labels = experiments.read_dataset(tmp_path / "data", target="kind")
-    assert features.tolist() == [[1.5, 1200], [-2, 3.25]] and labels.tolist() == ["café", "dog"]
+    assert features.tolist() == [[1.5, 1200], [-2, 3.25]]
+    assert labels.tolist() == ["café", "dog"]
 
 
 @pytest.mark.quick
@@ -214,25 +221,30 @@ def test_coefficients_are_the_best_fit_in_the_original_units(penalty, measuremen
     assert main([*command, str(out), "--penalty", penalty]) == 0
     fit, path = pd.read_csv(out / "coefficients.csv"), pd.read_csv(out / "path.csv")
     name = {"l2": "ridge", "l1": "l1"}[penalty]
-    assert fit["feature"].tolist() == ["'=mass", "idle", "one", "(intercept)"] and set(fit["label"]) == {"yes"}
-    assert set(fit[name]) == {path[name][path["held_out_loss"].idxmin()]} and (out / "path.png").exists()
+    assert fit["feature"].tolist() == ["'=mass", "idle", "one", "(intercept)"]
+    assert set(fit["label"]) == {"yes"}
+    assert set(fit[name]) == {path[name][path["held_out_loss"].idxmin()]}
+    assert (out / "path.png").exists()
     features, (*slopes, intercept), strength = data.drop(columns="kind"), fit["coefficient"], fit[name][0]
     error = 1 / (1 + np.exp(-features @ slopes - intercept)) - (data["kind"] == "yes")
     mass = data["=mass"]
     pull = strength * (slopes[0] * mass.std(ddof=0) if penalty == "l2" else 1)
     assert np.mean(error * (mass - mass.mean()) / mass.std(ddof=0)) == pytest.approx(-pull, abs=1e-5)
     solutions, results = np.load(out / "solutions.npz")["x"], pd.read_csv(out / "results.csv")
-    assert solutions.shape == (100, 4) and results["success"].all()
+    assert solutions.shape == (100, 4)
+    assert results["success"].all()
     if penalty == "l1":
         assert results["nonzero"].tolist() == np.count_nonzero(solutions[:, :-1], axis=1).tolist()
-        assert path["nonzero"].min() < 1 < path["nonzero"].max() and (out / "coefficients.png").exists()
+        assert path["nonzero"].min() < 1 < path["nonzero"].max()
+        assert (out / "coefficients.png").exists()
 
 
 def test_paths_are_chained_unless_cold(measurements, tmp_path, capsys):
     for name, flags in (("chained", []), ("cold", ["--cold"])):
         assert main([*measurements[1], str(tmp_path / name), *flags]) == 0
     chained, cold = (experiments.load(tmp_path / name) for name in ("chained", "cold"))
-    assert chained["nfev"].sum() < 0.7 * cold["nfev"].sum() and chained["ridge"].tolist() == cold["ridge"].tolist()
+    assert chained["nfev"].sum() < 0.7 * cold["nfev"].sum()
+    assert chained["ridge"].tolist() == cold["ridge"].tolist()
     np.testing.assert_allclose(np.stack(chained["solution"]), np.stack(cold["solution"]), atol=1e-3)
     capsys.readouterr()
     assert "differs in chain" in fails(capsys, *measurements[1][1:], tmp_path / "cold")
@@ -244,7 +256,9 @@ def test_a_directory_of_the_first_release_resumes_cold(tmp_path):
     assert main(["sweep", "--p", str(STORED / "small.libsvm"), *arguments]) == 0
     after = experiments.load(out)
     pd.testing.assert_frame_equal(after[before.columns][:40], before)
-    assert len(after) == 80 and after["success"].all() and (out / "coefficients.csv").exists()
+    assert len(after) == 80
+    assert after["success"].all()
+    assert (out / "coefficients.csv").exists()
     assert [values[0] for values in after["history_fun"]] == pytest.approx([np.log(2)] * 80)
 
 
@@ -254,7 +268,9 @@ def test_the_commands_cache_costs_only_time_when_it_is_damaged_or_unwritable(tmp
         env = {name: value for name, value in os.environ.items() if "CACHE" not in name}
         command = [sys.executable, "-m", "jaxqn", "sweep", "--problem", STORED / "small.libsvm", *flags]
         done = subprocess.run(command, env=env | {"XDG_CACHE_HOME": str(folder)}, capture_output=True, text=True)
-        assert done.returncode == 0 and "solved 100 of 100" in done.stdout and "Warning" not in done.stderr
+        assert done.returncode == 0
+        assert "solved 100 of 100" in done.stdout
+        assert "Warning" not in done.stderr
 
     run(tmp_path, "--no-cache")
     assert not list(tmp_path.iterdir())

@@ -44,7 +44,8 @@ def test_the_fit_is_scikit_learns(make, tmp_path, capsys, monkeypatch):
         pd.read_csv(tmp_path / "out/coefficients.csv"),
     )
     out = capsys.readouterr().out
-    assert f"{len(X)} rows, {X.shape[1]} features" in out and out.index("classes:") < out.index("solved")
+    assert f"{len(X)} rows, {X.shape[1]} features" in out
+    assert out.index("classes:") < out.index("solved")
     assert all(f"'{label}' {count}" in out for label, count in clean["y"].value_counts().items())
     theirs = LogisticRegression(C=1 / (len(X) * fit["ridge"][0]), tol=1e-10).fit(
         (X - X.mean()) / X.std(ddof=0), clean["y"]
@@ -64,4 +65,6 @@ def test_warnings_are_one_plain_line_each(tmp_path, capsys):
     warned = [line for line in err.splitlines() if line.startswith("jaxqn: warning: ")]
     for part in ("Windows-1252", "'Sí' (1)", "use --standardize", "end of the grid"):
         assert sum(part in line for line in warned) == 1
-    assert "'Sí' 1" in out and "Warning" not in err and "warn(" not in err
+    assert "'Sí' 1" in out
+    assert "Warning" not in err
+    assert "warn(" not in err

@@ -24,7 +24,8 @@ def test_cov_is_the_inverse_of_the_true_hessian_and_has_a_derivative():
     np.testing.assert_allclose(result.stderr, np.sqrt(np.diag(result.cov)))
     assert np.array_equal(pickle.loads(pickle.dumps(result)).cov, result.cov)
     plain = jaxqn.minimize(bowl, np.zeros(3), (M,))
-    assert plain.cov is None and plain.stderr is None
+    assert plain.cov is None
+    assert plain.stderr is None
     slope = jax.grad(lambda k: jaxqn.minimize(bowl, np.zeros(3), (k * M,), errors=True).stderr[1])(1.0)
     assert slope == pytest.approx(-result.stderr[1] / 2)
 
@@ -37,7 +38,8 @@ def test_a_batch_under_jit_in_float32_leaves_out_what_is_on_a_bound(float32):
     free = np.ix_([0, 2], [0, 2])
     H = M + np.diag(12 * (np.asarray(result.x[1]) / UNITS - 1) ** 2)
     np.testing.assert_allclose((result.cov[1] / np.outer(UNITS, UNITS))[free], np.linalg.inv(H[free]), rtol=1e-3)
-    assert np.isnan(result.stderr[1, 1]) and np.isnan(result.cov[1, 1]).all()
+    assert np.isnan(result.stderr[1, 1])
+    assert np.isnan(result.cov[1, 1]).all()
 
 
 def test_what_is_not_determined_is_infinite():
@@ -45,7 +47,8 @@ def test_what_is_not_determined_is_infinite():
         return jnp.sum((p["a"] * p["b"] - np.array([1.9, 2.2])) ** 2) + 2 * (p["c"] - 1) ** 2
 
     stderr = jaxqn.minimize(f, {"a": 1.0, "b": 3.0, "c": 0.0, "unused": np.ones(2)}, errors=True).stderr
-    assert stderr["c"] == pytest.approx(0.5) and np.isinf([stderr["a"], stderr["b"], *stderr["unused"]]).all()
+    assert stderr["c"] == pytest.approx(0.5)
+    assert np.isinf([stderr["a"], stderr["b"], *stderr["unused"]]).all()
 
 
 @pytest.mark.quick

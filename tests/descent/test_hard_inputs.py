@@ -51,7 +51,8 @@ def run(method, search, dtype, name, x0, a=0.0, maxiter=1000, **options):
     args = list(FUNCTIONS[len(x0)]).index(name), jnp.asarray(a, dtype)
     result = jaxqn.minimize(objective, x0, args, method=method, line_search=search, maxiter=maxiter, **options)
     if result.status != int(Status.NON_FINITE_START):
-        assert np.isfinite(result.x).all() and np.isfinite(result.hess_inv.todense()).all()
+        assert np.isfinite(result.x).all()
+        assert np.isfinite(result.hess_inv.todense()).all()
     return result
 
 
@@ -67,13 +68,16 @@ def solve(request):
 @pytest.mark.parametrize(("name", "a"), [("flat", 1e4), ("cancelling", 0)])
 def test_slopes_are_trusted_once_values_are_flat(solve, name, a):
     result = solve("float32", name, np.zeros(10), a, gtol=5e-5)
-    assert result.success and np.abs(result.x - 1).max() <= 1e-4
+    assert result.success
+    assert np.abs(result.x - 1).max() <= 1e-4
 
 
 def test_a_prompt_stop_when_precision_runs_out(solve):
     result = solve("float32", "inexact", np.zeros(10), 1e4, gtol=0)
-    assert result.status == int(Status.PRECISION_LIMIT) and "precision" in result.message
-    assert result.nfev < 200 and np.abs(result.x - np.log(3.3).item()).max() < 1e-5
+    assert result.status == int(Status.PRECISION_LIMIT)
+    assert "precision" in result.message
+    assert result.nfev < 200
+    assert np.abs(result.x - np.log(3.3).item()).max() < 1e-5
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -81,7 +85,8 @@ class TestBothPrecisions:
     def test_rosenbrock_descends_all_the_way(self, solve, dtype):
         for x0 in ([0, 0], [-1.2, 1]):
             result = solve(dtype, "rosenbrock", x0, gtol=1e-4)
-            assert result.success and np.abs(result.x - 1).max() < 1e-3
+            assert result.success
+            assert np.abs(result.x - 1).max() < 1e-3
             steps = [solve(dtype, "rosenbrock", x0, maxiter=k, gtol=1e-4) for k in range(int(result.nit) + 1)]
             assert np.all(np.diff([step.fun for step in steps]) <= 1e-10)
             for k, step in enumerate(steps[:11]):
@@ -111,7 +116,8 @@ class TestBothPrecisions:
 def test_non_finite_trials_are_backed_away_from(solve):
     for name, x0, minimum in (("barrier", 0.5, 0.01), ("cosh", 20, 0), ("cosh", 80, 0), ("pit", 0.5, 0.1)):
         result = solve("float32", name, [x0], gtol=1e-4)
-        assert result.success and abs(result.x[0] - minimum) < 1e-4
+        assert result.success
+        assert abs(result.x[0] - minimum) < 1e-4
 
 
 def test_a_first_step_too_short_to_move_grows(solve):
@@ -130,7 +136,9 @@ def test_failures_are_named(solve):
     wrong = solve("float32", "wrong", [1])
     assert (wrong.status, wrong.x[0]) == (int(Status.LINE_SEARCH_FAILED), 1)
     kink = solve("float32", "kink", [1])
-    assert not kink.success and abs(kink.x[0] - 0.3) < 1e-3 and kink.fun == jnp.abs(kink.x[0] - 0.3)
+    assert not kink.success
+    assert abs(kink.x[0] - 0.3) < 1e-3
+    assert kink.fun == jnp.abs(kink.x[0] - 0.3)
 
 
 def test_a_long_vector_takes_its_curvature_from_the_slopes():
@@ -140,7 +148,9 @@ def test_a_long_vector_takes_its_curvature_from_the_slopes():
     d = jnp.logspace(0, 3, 2**17, dtype="float32")
     x0 = jnp.zeros(len(d) + 1, d.dtype)
     result = jaxqn.minimize(f, x0, (d,), gtol=1e-3)
-    assert result.success and result.nfev < 300 and np.abs(result.x[1:] - np.log(2).item()).max() < 1e-3
+    assert result.success
+    assert result.nfev < 300
+    assert np.abs(result.x[1:] - np.log(2).item()).max() < 1e-3
     assert jaxqn.minimize(f, x0.at[0].set(jnp.inf), (d,)).status == int(Status.NON_FINITE_START)
     early = jaxqn.minimize(f, x0, (d,), maxiter=1)
     s, y = early.x, early.jac - jax.grad(f)(x0, d)
@@ -155,7 +165,8 @@ def test_one_huge_column_in_float32(start, float32):
         u = rng.uniform(size=80)
         A, y = np.column_stack([np.ones(80), 1e8 * u]), 3 + 2 * u + 0.1 * rng.normal(size=80)
         result = jaxqn.minimize(lambda w, A, y: jnp.mean((A @ w - y) ** 2), np.array([start, 0]), (A, y), method=method)
-        assert result.fun < 0.015 and abs(result.x[0] - 3) < 0.1
+        assert result.fun < 0.015
+        assert abs(result.x[0] - 3) < 0.1
 
 
 def test_noise_far_above_the_rounding_of_f():
@@ -170,7 +181,8 @@ def test_noise_far_above_the_rounding_of_f():
 
     ys = np.sin(t) + 1e-3 * np.random.default_rng(0).normal(size=(30, 40))
     result = jaxqn.minimize_batch(likelihood, np.zeros(3), (ys,), in_axes=(None, 0))
-    assert result.success.sum() >= 27 and set(result.status.tolist()) <= {Status.CONVERGED, Status.PRECISION_LIMIT}
+    assert result.success.sum() >= 27
+    assert set(result.status.tolist()) <= {Status.CONVERGED, Status.PRECISION_LIMIT}
 
 
 def test_a_gradient_that_is_wrong_by_any_factor_still_fails_the_search():
@@ -179,4 +191,5 @@ def test_a_gradient_that_is_wrong_by_any_factor_still_fails_the_search():
         return jax.lax.stop_gradient(true - factor * true) + factor * true
 
     result = jaxqn.minimize_batch(wrong, np.zeros(3), (-np.logspace(-3, 2, 6),), in_axes=(None, 0))
-    assert np.all(result.status == int(Status.LINE_SEARCH_FAILED)) and np.all(result.fun <= 8.001)
+    assert np.all(result.status == int(Status.LINE_SEARCH_FAILED))
+    assert np.all(result.fun <= 8.001)

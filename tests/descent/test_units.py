@@ -64,7 +64,8 @@ class TestAnyUnits:
     def test_they_change_neither_the_verdict_nor_the_answer(self, dtype):
         for function, minimizer in MINIMIZERS.items():
             result, x = solved(function, dtype)
-            assert result.success.all() and np.abs(x - minimizer).max() < (5e-3 if dtype == "float32" else 1e-7)
+            assert result.success.all()
+            assert np.abs(x - minimizer).max() < (5e-3 if dtype == "float32" else 1e-7)
             assert dtype == "float32" or np.abs(result.jac[0]).max() <= 1e-5
 
     def test_no_minimum_or_a_wrong_gradient_never_succeeds(self, dtype):
@@ -74,7 +75,8 @@ class TestAnyUnits:
     def test_minima_that_are_flat_or_not_alone_succeed(self, dtype):
         for function in DEGENERATE:
             result, x = solved(function, dtype, (0,))
-            assert result.success.mean() > 0.95 and jax.vmap(function)(x[result.success]).max() < 1e-6
+            assert result.success.mean() > 0.95
+            assert jax.vmap(function)(x[result.success]).max() < 1e-6
 
     @pytest.mark.parametrize("name", fits.FITS)
     def test_fits_are_right(self, dtype, name):
@@ -102,7 +104,8 @@ class TestNarrowValleys:
     @pytest.mark.parametrize("dtype, origin", [("float32", 1e4), ("float64", 1e8)])
     def test_a_line_far_from_its_origin_is_found(self, dtype, origin):
         success, excess = polynomial(origin + self.t, 3 + self.t / 10 + self.noise, 1, dtype)
-        assert excess.max() < 1.01 and success.mean() >= 0.75
+        assert excess.max() < 1.01
+        assert success.mean() >= 0.75
 
     def test_one_that_float32_cannot_follow_is_seldom_a_success(self):
         success, excess = polynomial(1990 + self.t, (self.t - 10) ** 2 / 100 + self.noise, 2, "float32")
@@ -111,20 +114,23 @@ class TestNarrowValleys:
 
 def test_a_box_narrower_than_any_gtol():
     result = jaxqn.minimize(lambda x: (x / 1e-6 - 3) ** 2, 8e-6, lower=0, upper=1e-5)
-    assert result.success and result.x == pytest.approx(3e-6, rel=1e-8)
+    assert result.success
+    assert result.x == pytest.approx(3e-6, rel=1e-8)
 
 
 def test_a_lane_keeps_nothing_of_its_last_problem():
     starts, scales = np.tile([1e12, 0.5], 8), np.tile([1e12, 1], 8)
     result = jaxqn.minimize_batch(lambda x, a: a * (x - 0.25) ** 2, starts, (scales,), lower=0)
-    assert result.success[1::2].all() and np.abs(result.x[1::2] - 0.25).max() < 1e-9
+    assert result.success[1::2].all()
+    assert np.abs(result.x[1::2] - 0.25).max() < 1e-9
 
 
 def test_a_penalty_that_dwarfs_the_curvature():
     rng = np.random.default_rng(0)
     l1 = rng.choice([0, 1], (50, 3)) * 10 ** rng.uniform(3, 9, (50, 1))
     result = jaxqn.minimize_batch(lambda x: jnp.sum(jnp.cosh(A @ (x - 1) / 3)), rng.normal(size=(50, 3)), l1=l1)
-    assert result.success.all() and not result.x[l1 > 0].any()
+    assert result.success.all()
+    assert not result.x[l1 > 0].any()
 
 
 def test_a_plateau_is_not_a_success():
@@ -133,7 +139,8 @@ def test_a_plateau_is_not_a_success():
     result = jaxqn.minimize_batch(
         lambda b: jnp.sum((b[0] * -jnp.expm1(-b[1] * t) + 200 * np.expm1(-t / 2)) ** 2), starts
     )
-    assert result.success[0] and np.all(result.fun[result.success] < 1e-12)
+    assert result.success[0]
+    assert np.all(result.fun[result.success] < 1e-12)
 
 
 def test_a_given_gtol_is_the_raw_test_and_ask_and_tell_have_the_default_rule():
@@ -147,14 +154,17 @@ def test_a_given_gtol_is_the_raw_test_and_ask_and_tell_have_the_default_rule():
     state = solver.start(x0)
     while not state.done:
         state = solver.tell(state, *evaluate(solver.ask(state)))
-    assert solver.result(state).success and np.abs(solver.result(state).x - 1).max() < 1e-7
+    assert solver.result(state).success
+    assert np.abs(solver.result(state).x - 1).max() < 1e-7
 
 
 def test_rare_features_and_a_weak_ridge_in_float32(float32):
     w = workloads.path(count=50)
     args = w.args[0], *(arg[::5] for arg in w.args[1:])
     result = jaxqn.minimize_batch(w.fun, w.x0, args, in_axes=w.in_axes)
-    assert result.success.all() and result.nfev.mean() < 150 and np.abs(result.jac).max() <= 1e-5
+    assert result.success.all()
+    assert result.nfev.mean() < 150
+    assert np.abs(result.jac).max() <= 1e-5
 
 
 def test_many_variables_in_unlike_units(float32):
@@ -162,5 +172,6 @@ def test_many_variables_in_unlike_units(float32):
     X, units = rng.normal(size=(400, 120)), 10 ** rng.uniform(-5, 5, 120)
     y = X @ rng.normal(size=120) + rng.normal(size=400)
     result = jaxqn.minimize(lambda w, X, y: jnp.sum((X @ w - y) ** 2), np.zeros(120), (X * units, y))
-    assert result.success and result.nfev < 100
+    assert result.success
+    assert result.nfev < 100
     np.testing.assert_allclose(result.x * units, np.linalg.lstsq(X, y)[0], atol=1e-3)

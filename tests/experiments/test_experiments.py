@@ -44,12 +44,14 @@ def stored(tmp_path_factory):
 
 def test_one_row_a_solve(stored):
     directory, table = stored
-    assert len(table) == 3 * 2 * 3 and table["success"].all()
+    assert len(table) == 3 * 2 * 3
+    assert table["success"].all()
     row = table.query("initial_scale == 0.1 and spread == 10 and seed == 2").iloc[0]
     x0, args = draw(jax.random.key(2), 10.0, 0)
     solo = jaxqn.minimize(bowl, x0, args, method=jaxqn.lbfgs(initial_scale=0.1), gtol=1e-5)
     assert (row["method"], row["status"], row["nfev"]) == ("lbfgs(initial_scale=0.1)", "CONVERGED", solo.nfev)
-    assert row["history_fun"][-1] == row["fun"] and len(row["history_fun"]) == solo.nit + 1
+    assert row["history_fun"][-1] == row["fun"]
+    assert len(row["history_fun"]) == solo.nit + 1
     pd.testing.assert_frame_equal(experiments.load(directory), table)
 
 
@@ -70,7 +72,8 @@ run(out=sys.argv[1])
 
 def test_a_killed_sweep_resumes_to_the_same_table(stored, tmp_path):
     killed = subprocess.run([sys.executable, "-c", KILLED, tmp_path], cwd=ROOT)
-    assert killed.returncode == -signal.SIGKILL and len(experiments.load(tmp_path)) == 8
+    assert killed.returncode == -signal.SIGKILL
+    assert len(experiments.load(tmp_path)) == 8
     finished = {path: path.stat().st_mtime_ns for path in sorted(tmp_path.glob("parts/*.npz"))[1:]}
     (tmp_path / "parts/000000.npz").write_bytes(b"PK damaged")
     with pytest.raises(ValueError, match="damaged"):
@@ -145,7 +148,8 @@ def test_mistakes_are_named():
 def test_text_in_a_csv_stays_text(stored, tmp_path):
     experiments.write_csv(stored[1], tmp_path / "table.csv")
     text = (tmp_path / "table.csv").read_text()
-    assert '"\'=1+1"' in text and "history" not in text
+    assert '"\'=1+1"' in text
+    assert "history" not in text
     assert pd.read_csv(tmp_path / "table.csv")["nfev"].tolist() == stored[1]["nfev"].tolist()
 
 
@@ -178,7 +182,8 @@ def test_plots_show_the_data(stored):
     table = by_hand().replace({"method": {"a": "_$a^$"}})
     figure = experiments.plot_failures(table)
     figure.draw_without_rendering()
-    assert [bar.get_height() for bar in figure.axes[0].patches] == [0.5, 0] and len(figure.legends[0].texts) == 2
+    assert [bar.get_height() for bar in figure.axes[0].patches] == [0.5, 0]
+    assert len(figure.legends[0].texts) == 2
     assert len(experiments.plot_convergence(stored[1]).axes[0].lines) == 3
     table["history_secants"] = [np.array([0, 1, 2]), np.nan, np.array([0, 2, 2]), np.nan]
     assert [bar.get_height() for bar in experiments.plot_secants(table).axes[0].patches] == [0.25, 0.75]
@@ -206,7 +211,8 @@ def test_replacing_a_file_follows_its_link_and_keeps_its_mode(tmp_path):
     (tmp_path / "real.csv").touch(0o600)
     (tmp_path / "link.csv").symlink_to("real.csv")
     experiments.write_csv(pd.DataFrame({"a": [1]}), tmp_path / "link.csv")
-    assert (tmp_path / "link.csv").is_symlink() and (tmp_path / "real.csv").read_text() == '"a"\n1\n'
+    assert (tmp_path / "link.csv").is_symlink()
+    assert (tmp_path / "real.csv").read_text() == '"a"\n1\n'
     assert (tmp_path / "real.csv").stat().st_mode & 0o777 == 0o600
 
 

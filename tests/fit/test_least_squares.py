@@ -29,14 +29,17 @@ def decay(x, y):
 def test_the_fit_and_its_errors_are_those_of_curve_fit():
     x, cov = scipy.optimize.curve_fit(model, T, Y, X0, **TIGHT)
     result = jaxqn.least_squares(decay, X0, (Y,), errors=True)
-    assert result.success and result.nfev <= 12 and result.fun == pytest.approx(np.sum(decay(x, Y) ** 2) / 2)
+    assert result.success
+    assert result.nfev <= 12
+    assert result.fun == pytest.approx(np.sum(decay(x, Y) ** 2) / 2)
     assert_close(result.x, x, 1e-7)
     assert_close(result.cov, cov, 1e-5)
     absolute = jaxqn.least_squares(decay, X0, (Y,), errors="absolute")
     assert_close(absolute.cov, scipy.optimize.curve_fit(model, T, Y, X0, absolute_sigma=True)[1], 1e-4)
     early = jaxqn.least_squares(decay, X0, (Y,), maxiter=0)
     J, r = jax.jacfwd(decay)(X0, Y), decay(X0, Y)
-    assert early.status == int(Status.MAX_ITERATIONS) and np.allclose(early.jac, J.T @ r)
+    assert early.status == int(Status.MAX_ITERATIONS)
+    assert np.allclose(early.jac, J.T @ r)
 
 
 def test_the_first_step_is_levenberg_and_marquardts():
@@ -64,7 +67,9 @@ def test_robust_losses_are_scipys(loss):
     x0, options = np.array([2.5, 0.7, 0.3]), {"loss": loss, "f_scale": 0.2}
     theirs = scipy.optimize.least_squares(decay, x0, jax.jacfwd(decay), args=(y,), **options, **TIGHT)
     ours = jaxqn.least_squares(decay, x0, (y,), **options)
-    assert ours.success and ours.fun == pytest.approx(theirs.cost, rel=1e-10) and ours.nfev < 25
+    assert ours.success
+    assert ours.fun == pytest.approx(theirs.cost, rel=1e-10)
+    assert ours.nfev < 25
     assert_close(ours.x, theirs.x, 1e-6)
 
 
@@ -128,7 +133,8 @@ def test_hard_residuals_in_any_units(dtype):
         units, scale = 10 ** rng.uniform(-4, 4, (8, 4)), 10 ** rng.uniform(-4, 4, 8)
         z0, *args = (v.astype(dtype) for v in (np.pad(start, (0, 4 - len(start))) / units, units, scale))
         result = jaxqn.least_squares_batch(case, z0, (np.full(8, which), *args))
-        assert np.all(result.success == (least is not None)) and np.isfinite(result.x).all(), name
+        assert np.all(result.success == (least is not None)), name
+        assert np.isfinite(result.x).all(), name
         if least is not None:
             x = np.asarray(result.x) * units
             found = [np.sum(residual(one) ** 2) for one in x]
@@ -143,7 +149,8 @@ def test_large_residuals_succeed_when_a_probe_must_bear_out_the_jacobian():
     starts, scales = start * np.exp(rng.normal(size=(count, 4)) / 2), 10 ** rng.uniform(-4, 4, count)
     for z0, scale in zip(np.split(starts, 16), np.split(scales, 16), strict=True):  # in the shape that is compiled
         result = jaxqn.least_squares_batch(case, z0, (np.full(8, which), np.ones((8, 4)), scale))
-        assert result.success.all() and np.allclose(2 * result.fun / scale**2, least)
+        assert result.success.all()
+        assert np.allclose(2 * result.fun / scale**2, least)
 
 
 @pytest.mark.parametrize("name", fits.FITS)
@@ -152,7 +159,9 @@ def test_batches_in_float32_and_one_bad_fit_fails_alone(name, float32):
     fit = exact.astype("float32")
     fit.data[7, 3] = np.nan
     result = jaxqn.least_squares_batch(fit.residual, fit.x0, (fit.data,), **fit.box)
-    assert result.status[7] == Status.NON_FINITE_START and result.success.sum() == 199 and result.nfev.mean() < 9
+    assert result.status[7] == Status.NON_FINITE_START
+    assert result.success.sum() == 199
+    assert result.nfev.mean() < 9
     assert np.all(exact.squares(result.x)[result.success] <= exact.squares(exact.truth)[result.success])
 
 
@@ -163,13 +172,15 @@ def test_a_saturation_curve_does_not_jump_its_poles(float32):
     result = jaxqn.least_squares_batch(
         lambda p, y: p[0] * doses / (p[1] + doses) - y, np.array([1e-9, 1e-5]), (rates,), in_axes=(None, 0)
     )
-    assert result.success.all() and np.abs(result.x[:, 1:] / half - 1).max() < 0.5
+    assert result.success.all()
+    assert np.abs(result.x[:, 1:] / half - 1).max() < 0.5
 
 
 def test_float32_keeps_a_fit_that_the_normal_equations_lose(float32):
     V = np.vander(np.linspace(1, 2, 40), 5)  # its condition number is 1e5
     result = jaxqn.least_squares(lambda x, V, y: V @ x - y, np.zeros(5), (V, V @ np.arange(1.0, 6)))
-    assert result.success and np.abs(result.x - np.arange(1.0, 6)).max() < 0.1
+    assert result.success
+    assert np.abs(result.x - np.arange(1.0, 6)).max() < 0.1
 
 
 def test_bounds_missing_points_and_errors_under_jit_and_vmap():
@@ -181,7 +192,9 @@ def test_bounds_missing_points_and_errors_under_jit_and_vmap():
 
     y = np.where(np.arange(30) % 4 == 1, np.nan, Y)
     result, t, kept = jax.jit(jax.vmap(fit, (None, 0)))(y, np.array([9, 0.3])), T[~np.isnan(y)], y[~np.isnan(y)]
-    assert result.success.all() and result.x[1, 2] == 0.3 and np.isnan(result.stderr[1, 2])
+    assert result.success.all()
+    assert result.x[1, 2] == 0.3
+    assert np.isnan(result.stderr[1, 2])
     assert_close(result.cov[0], scipy.optimize.curve_fit(model, t, kept, X0)[1], 1e-4)
     x, cov = scipy.optimize.curve_fit(lambda t, a, rate: model(t, a, rate, 0.3), t, kept, X0[:2], **TIGHT)
     assert_close(result.x[1, :2], x, 1e-6)
@@ -194,9 +207,13 @@ def test_pytrees_complex_numbers_aux_history_and_callbacks():
 
     seen, x0 = [], {"z": 1 + 1j, "a": 1.0, "b": 1.0}
     result = jaxqn.least_squares(residual, x0, has_aux=True, history=True, callback=seen.append, errors="absolute")
-    assert result.success and result.x["z"] == pytest.approx(2 + 1j) and result.aux == result.x["a"]
-    assert len(seen) == result.nit and result.history["fun"][result.nit] == result.fun == pytest.approx(0.01)
-    assert np.isinf(result.stderr["a"]) and result.stderr["z"] == pytest.approx((1 + 1j) / 20**0.5)
+    assert result.success
+    assert result.x["z"] == pytest.approx(2 + 1j)
+    assert result.aux == result.x["a"]
+    assert len(seen) == result.nit
+    assert result.history["fun"][result.nit] == result.fun == pytest.approx(0.01)
+    assert np.isinf(result.stderr["a"])
+    assert result.stderr["z"] == pytest.approx((1 + 1j) / 20**0.5)
 
 
 def test_the_derivative_of_the_solution():
@@ -210,7 +227,9 @@ def test_chains_on_devices_with_a_given_gtol():
     ys = Y[None] + np.linspace(0, 0.01, 12)[:, None] * np.exp(-T)[None]
     options = {"in_axes": (None, 0), "chain": 4, "devices": jax.devices(), "lanes": 2, "gtol": 1e-7}
     result = jaxqn.least_squares_batch(decay, X0, (ys,), **options)
-    assert result.success.all() and np.abs(result.jac).max() <= 1e-7 and result.nfev[3] < result.nfev[0]
+    assert result.success.all()
+    assert np.abs(result.jac).max() <= 1e-7
+    assert result.nfev[3] < result.nfev[0]
 
 
 def test_many_variables_and_a_residual_with_only_a_reverse_derivative():
@@ -218,7 +237,8 @@ def test_many_variables_and_a_residual_with_only_a_reverse_derivative():
     sine.defvjp(lambda x: (jnp.sin(x), x), lambda x, g: (g * jnp.cos(x),))
     A = np.random.default_rng(0).normal(size=(60, 40))
     result = jaxqn.least_squares(lambda x: A @ (sine(x) - 0.5), np.zeros(40))
-    assert result.success and np.abs(result.x - np.pi / 6).max() < 1e-9
+    assert result.success
+    assert np.abs(result.x - np.pi / 6).max() < 1e-9
 
 
 @pytest.mark.quick

@@ -29,7 +29,9 @@ def network():
 
 def test_minimize_takes_an_equinox_model():
     result = jaxqn.minimize(misfit, network(), gtol=1e-4)
-    assert result.success and result.x.activation is jnp.tanh and misfit(result.x) < 1e-3
+    assert result.success
+    assert result.x.activation is jnp.tanh
+    assert misfit(result.x) < 1e-3
 
 
 @pytest.mark.parametrize("make", MAKERS)

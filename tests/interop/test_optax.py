@@ -68,7 +68,8 @@ def test_the_while_loop_of_optaxs_guide():
 @pytest.mark.parametrize("method", ["auto", "lbfgs", "ms_lbfgs", "bfgsRS", "sqn"])
 def test_it_stays_finite_past_the_optimum(method, float32):
     x, state = train(jaxqn.optimizer(method), lambda x: jnp.sum(x**4), jnp.ones(3), 500, reuse=True)
-    assert np.abs(x).max() < 1e-6 and all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
+    assert np.abs(x).max() < 1e-6
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
 
 
 def test_only_value_fn_is_needed_and_extra_arguments_reach_it():
@@ -179,7 +180,9 @@ def test_narrow_parameters_and_a_wide_loss():
     x, _ = train(
         jaxqn.optimizer(), lambda p: jnp.sum((p["a"].astype(float) - 1) ** 2) + 3 * (p["b"] - 2) ** 2, params, 9
     )
-    assert x["a"].dtype == "bfloat16" and x["a"].tolist() == [1, 1] and abs(x["b"] - 2) < 1e-2
+    assert x["a"].dtype == "bfloat16"
+    assert x["a"].tolist() == [1, 1]
+    assert abs(x["b"] - 2) < 1e-2
 
 
 @pytest.mark.parametrize("make", [jaxqn.optimizer, jaxqn.scale_by_quasi_newton])
@@ -219,7 +222,8 @@ def test_a_misspelled_keyword_is_warned_of():
 def test_half_precision_with_the_value_from_the_state(dtype, value_dtype):
     opt = jaxqn.optimizer(value_dtype=value_dtype)
     x, _ = train(opt, lambda w: jnp.sum((w.astype(dtype) - 2) ** 2), jnp.zeros(3, "bfloat16"), 8, reuse=True)
-    assert x.dtype == "bfloat16" and x.tolist() == [2, 2, 2]
+    assert x.dtype == "bfloat16"
+    assert x.tolist() == [2, 2, 2]
 
 
 @pytest.mark.parametrize(("dtype", "method"), [("float64", "auto"), ("float32", "lbfgs")])
@@ -239,6 +243,7 @@ def test_a_box(dtype, method):
     best = jaxqn.minimize(loss, np.zeros(4), lower=lower, upper=upper, gtol=1e-9).x
     assert np.all((lower <= np.array(seen)) & (np.array(seen) <= upper))
     assert_close(x, best, 1e-3)
-    assert np.array_equal(x == lower, best == lower) and np.any(x[:3] == lower[:3])
+    assert np.array_equal(x == lower, best == lower)
+    assert np.any(x[:3] == lower[:3])
     with pytest.raises(ValueError, match="positive definite"):
         jaxqn.optimizer("psb", lower=0).init(x)

@@ -24,12 +24,16 @@ def solve(fun=rosen, jac=rosen_der, **options):
 @pytest.mark.quick
 def test_it_works_in_float64_and_returns_plain_types():
     def fun(x, shift):
-        assert type(x) is np.ndarray and x.dtype == float and not jax.config.jax_enable_x64
+        assert type(x) is np.ndarray
+        assert x.dtype == float
+        assert not jax.config.jax_enable_x64
         x -= shift  # it has a copy
         return np.array([rosen(x)]), rosen_der(x)
 
     result = solve(fun, True, args=(1.0,), tol=1e-12)
-    assert isinstance(result, OptimizeResult) and result.success is True and result.status == 0
+    assert isinstance(result, OptimizeResult)
+    assert result.success is True
+    assert result.status == 0
     assert_close(result.x, [2, 2], 1e-8)
     assert [type(result[name]) for name in ("x", "jac", "fun", "nit", "nfev")] == [np.ndarray] * 2 + [float, int, int]
     assert_close(result.hess_inv.todense(), [[0.5, 1], [1, 2.005]], 0.1)
@@ -49,7 +53,9 @@ def test_finite_differences_stay_in_the_box(bounds):
     points = []
     result = solve(lambda x: points.append(x) or rosen(x), None, bounds=bounds)
     theirs = minimize(rosen, X0, jac=rosen_der, bounds=bounds)
-    assert result.success and result.nfev == len(points) > result.njev and np.max(points) <= 0.5
+    assert result.success
+    assert result.nfev == len(points) > result.njev
+    assert np.max(points) <= 0.5
     assert_close(result.x, theirs.x, 1e-4)
 
 
@@ -62,7 +68,8 @@ def test_both_kinds_of_callback():
             raise StopIteration
 
     whole, stopped = solve(callback=lambda xk: points.append(xk)), solve(callback=stop)
-    assert len(points) == whole.nit and np.array_equal(points[-1], whole.x)
+    assert len(points) == whole.nit
+    assert np.array_equal(points[-1], whole.x)
     assert (stopped.status, stopped.success, stopped.nit, stopped.fun) == (99, False, 3, values[-1])
 
 
@@ -72,9 +79,13 @@ def test_the_options_of_lbfgsb():
 
     assert (ended(maxiter=3).nit, ended(maxiter=3).status) == (3, 1)
     assert (ended(maxfun=5).nfev, ended(maxfun=5).status) == (5, 1)
-    assert "ftol" in ended(ftol=0.1).message and ended(ftol=0.1).nit < ended(gtol=1.0, ftol=0).nit < ended().nit
-    assert (ended(maxls=1).status, ended(maxls=1).nfev) == (2, 2) and ended(maxls=20).success
-    assert ended(maxcor=1).success and ended(maxcor=1).nfev != ended().nfev and ended(method="ms_lbfgs").success
+    assert "ftol" in ended(ftol=0.1).message
+    assert ended(ftol=0.1).nit < ended(gtol=1.0, ftol=0).nit < ended().nit
+    assert (ended(maxls=1).status, ended(maxls=1).nfev) == (2, 2)
+    assert ended(maxls=20).success
+    assert ended(maxcor=1).success
+    assert ended(maxcor=1).nfev != ended().nfev
+    assert ended(method="ms_lbfgs").success
     assert solve(lambda x: x @ x, None, options={"eps": 0.5, "maxiter": 0}).jac == pytest.approx([-1.9, 2.5])
 
 
@@ -101,7 +112,8 @@ def test_inside_basinhopping():
         return np.sum(x**2 + 3 * (1 - np.cos(3 * x)))
 
     found = basinhopping(waves, [4.0, -4.0], 40, stepsize=2, minimizer_kwargs={"method": jaxqn.scipy_method}, seed=0)
-    assert found.fun < 1e-8 and found.nfev > 40
+    assert found.fun < 1e-8
+    assert found.nfev > 40
 
 
 def test_inside_a_gaussian_process():
@@ -121,7 +133,8 @@ def test_inside_a_gaussian_process():
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_differences_follow_the_dtype(wrap, dtype):
     result = minimize(lambda x: wrap(jnp.sum((jnp.asarray(x) - 3) ** 2)), np.ones(3, dtype), method=jaxqn.scipy_method)
-    assert result.success and result.x == pytest.approx(3, abs=1e-4)
+    assert result.success
+    assert result.x == pytest.approx(3, abs=1e-4)
 
 
 @pytest.mark.parametrize("n", [5, 10, 30])
@@ -129,15 +142,16 @@ def test_one_short_step_is_no_success(n):
     m = np.linspace(-8, 2, n)
     options = {"jac": lambda x: np.log(x) - m, "bounds": [(1e-100, None)] * n, "method": jaxqn.scipy_method}
     result = minimize(lambda x: x @ (np.log(x) - 1 - m), np.ones(n), **options)
-    assert result.success and result.fun == pytest.approx(-np.exp(m).sum(), abs=1e-6)
+    assert result.success
+    assert result.fun == pytest.approx(-np.exp(m).sum(), abs=1e-6)
 
 
 def test_the_habits_of_lbfgsb(capsys):
     result = solve(options={"disp": True, "iprint": 10})
     copy, out = pickle.loads(pickle.dumps(result)), capsys.readouterr().out
-    assert (
-        np.array_equal(copy.hess_inv.todense(), result.hess_inv.todense()) and "step 20: " in out and "Converged" in out
-    )
+    assert np.array_equal(copy.hess_inv.todense(), result.hess_inv.todense())
+    assert "step 20: " in out
+    assert "Converged" in out
     assert_close(copy.hess_inv @ np.ones(2), result.hess_inv.todense().sum(axis=1), 1e-14)
 
     def slope(bounds=None, **options):

@@ -54,10 +54,12 @@ def test_an_entry_that_is_not_finite_spoils_only_the_blocks_that_hold_it(spoiler
     A = np.arange(16.0).reshape(4, 4)
     A[0, 2] = spoiler
     sums = linalg.leading_sums(A)
-    assert sums[:2].tolist() == [0, 10] and np.all(sums[2:] > 1e300)
+    assert sums[:2].tolist() == [0, 10]
+    assert np.all(sums[2:] > 1e300)
     stack = np.array([np.pad(np.ones((k, k)), (0, 4 - k)) for k in (1, 2, 3, 4)])
     norms = linalg.squared_norms(stack, A)
-    assert norms[:2].tolist() == [0, 42] and np.all(norms[2:] > 1e300)
+    assert norms[:2].tolist() == [0, 42]
+    assert np.all(norms[2:] > 1e300)
 
 
 @pytest.mark.parametrize("inner", [1, 8, 9, 27])

@@ -51,8 +51,11 @@ def check_honest(result, x0, weights, centre, gtol):
     f0, g0, f, g, x, fun, jac = map(np.asarray, (f0, g0, f, g, result.x, result.fun, result.jac))
     started, unit = np.isfinite(f0) & np.isfinite(g0).all(axis=1), 200 * np.finfo(x.dtype).eps
     assert np.array_equal(result.status == int(Status.NON_FINITE_START), ~started)
-    assert np.isfinite(x).all() and np.array_equal(result.aux, x) and x.dtype == x0.dtype
-    assert np.all(result.status != int(Status.RUNNING)) and np.all(result.nit <= 300)
+    assert np.isfinite(x).all()
+    assert np.array_equal(result.aux, x)
+    assert x.dtype == x0.dtype
+    assert np.all(result.status != int(Status.RUNNING))
+    assert np.all(result.nit <= 300)
     assert np.array_equal(result.success, started & (np.abs(jac).max(axis=1) <= np.asarray(gtol, x.dtype)))
     # Another compilation rounds differently, by a share of the terms and not of their sum.
     terms = (np.abs(weights).sum(axis=1) * 1e3 * (1 + np.abs(x.astype(float)).max(axis=1)) ** 4)[started]

@@ -47,7 +47,8 @@ def test_a_rebound_variable_and_an_object_in_args_are_read_afresh():
         model.centre = centre
         expected = np.broadcast_to(centre, 2)
         assert minimizer(lambda x: distance(x, centre)) == expected  # noqa: B023
-        assert minimizer(model.loss) == expected and minimizer(lambda x, m: m.loss(x), model) == expected
+        assert minimizer(model.loss) == expected
+        assert minimizer(lambda x, m: m.loss(x), model) == expected
 
 
 def test_numbers_in_nested_programs_and_exponents_are_told_apart():
@@ -96,7 +97,9 @@ def test_no_data_is_kept_or_compiled_in(wrap, compilations):
     size, _ = len(cache._entries), compilations()
     others = [solve(value) for value in (2.0, 3.0)]
     gc.collect()
-    assert not any(ref() is not None for ref in (first, *others)) and not compilations() and len(cache._entries) == size
+    assert not any(ref() is not None for ref in (first, *others))
+    assert not compilations()
+    assert len(cache._entries) == size
 
 
 @pytest.mark.quick

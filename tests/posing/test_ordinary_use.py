@@ -68,7 +68,8 @@ def test_a_list_stands_for_an_array_at_any_depth():
         return (x["a"] + 1) ** 2 + distance(x["w"], -1), {"a": 2 * x["a"] + 2, "w": list(2 * x["w"] + 2)}
 
     result = jaxqn.minimize(fun, {"a": 1.0, "w": np.ones(3)}, lower={"a": 0, "w": [0, -0.5, None]}, jac=True)
-    assert result.x["a"] == 0 and result.x["w"] == pytest.approx([0, -0.5, -1])
+    assert result.x["a"] == 0
+    assert result.x["w"] == pytest.approx([0, -0.5, -1])
 
 
 @pytest.mark.quick

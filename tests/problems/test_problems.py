@@ -71,7 +71,8 @@ def test_the_objectives_are_exact_and_do_not_overflow():
                 jax.jit(transform(lambda x: problems.logistic(x, A, b, 0.2, w)))(point), transform(plain)(point)
             )
     value, gradient = jax.value_and_grad(problems.logistic)(1e6 * x, A, b)
-    assert value == pytest.approx(np.maximum(0, -b * (A @ x)).mean() * 1e6) and np.isfinite(gradient).all()
+    assert value == pytest.approx(np.maximum(0, -b * (A @ x)).mean() * 1e6)
+    assert np.isfinite(gradient).all()
     assert problems.least_squares(x, A, b) == pytest.approx(np.mean((A @ x - b) ** 2) / 2)
 
 
@@ -96,5 +97,6 @@ def test_the_digits_fits_agree_with_scikit_learns():
 def test_the_workloads_are_all_solved_in_float32(name, method, float32):
     workload = workloads.WORKLOADS[name]()
     result = solve(workload, method=method, gtol=1e-4)
-    assert result.x.dtype == "float32" and result.success.all()
+    assert result.x.dtype == "float32"
+    assert result.success.all()
     assert workload.share_solved(result.x, 1.01e-4) == 1

@@ -15,7 +15,8 @@ X = np.ones(3)
 def test_numbers_and_arrays_are_inputs_and_all_else_is_structure():
     first, _, _ = capture(lambda x: 2.0 * x + X, X)
     second, constants, _ = capture(lambda x: 5.0 * x + 2 * X, X)
-    assert first == second and first(constants, [X])[0].tolist() == [7, 7, 7]
+    assert first == second
+    assert first(constants, [X])[0].tolist() == [7, 7, 7]
     others = [lambda x: x * 2.0 + X, lambda x: 2.0 * x - X, lambda x: (2.0 * x + X).astype("float32")]
     assert all(capture(other, X)[0] != first for other in others)
     assert capture(jax.jit(lambda x: 0.0 / x), X)[0] != capture(jax.jit(lambda x: -0.0 / x), X)[0]
@@ -24,8 +25,10 @@ def test_numbers_and_arrays_are_inputs_and_all_else_is_structure():
 def test_the_cache_is_bounded_and_keeps_what_is_in_use(monkeypatch):
     monkeypatch.setattr(cache, "_entries", type(cache._entries)())
     for i in range(2 * cache.CAPACITY):
-        assert cache.cached(i, lambda i=i: i) == i and cache.cached(0, lambda: None) == 0
-    assert len(cache._entries) == cache.CAPACITY and 1 not in cache._entries
+        assert cache.cached(i, lambda i=i: i) == i
+        assert cache.cached(0, lambda: None) == 0
+    assert len(cache._entries) == cache.CAPACITY
+    assert 1 not in cache._entries
 
 
 def test_costs_see_inside_nested_programs():
@@ -33,7 +36,8 @@ def test_costs_see_inside_nested_programs():
         return jnp.sum(x[:, None] @ x[None, :])
 
     plain, nested = (jax.make_jaxpr(f)(np.ones(100)).jaxpr for f in (outer, jax.jit(outer)))
-    assert jaxprs.cost(plain) == jaxprs.cost(nested) >= 10**4 and jaxprs.intermediate_bytes(nested) >= 8 * 10**4
+    assert jaxprs.cost(plain) == jaxprs.cost(nested) >= 10**4
+    assert jaxprs.intermediate_bytes(nested) >= 8 * 10**4
 
 
 @pytest.mark.skipif(not kernels.AVAILABLE, reason="kernels are off on this version of JAX")

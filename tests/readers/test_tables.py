@@ -28,7 +28,8 @@ def rows(*lines, times=1):
 @pytest.mark.parametrize("missing", ["NA", "nan", "NULL", "?", "", " N/A "])
 def test_rows_with_no_label_are_left_out_and_counted(read, missing, tmp_path):
     data = read(rows("x,y", "1,0", f"2,{missing}", "3,1"))
-    assert data.X.tolist() == [[1], [3]] and data.y.tolist() == [0, 1]
+    assert data.X.tolist() == [[1], [3]]
+    assert data.y.tolist() == [0, 1]
     assert data.notes == ["left out 1 row with no label (row 3)"]
     with pytest.warns(UserWarning, match="left out 1 row"):
         experiments.read_dataset(tmp_path / "data", "y")
@@ -79,19 +80,23 @@ def test_missing_features_are_refused_filled_or_dropped(read):
     with pytest.raises(ValueError, match="row 3, column 'age'.*'port'.*--missing fill.*--missing drop"):
         read(text)
     filled, dropped = read(text, missing="fill"), read(text, missing="drop")
-    assert filled.X[:, 0].tolist() == [10, 20, 20, 60, 20] and filled.names[1:] == [
+    assert filled.X[:, 0].tolist() == [10, 20, 20, 60, 20]
+    assert filled.names[1:] == [
         "port=C",
         "port=S",
         "port=(missing)",
     ]
-    assert "2 in 'age' with the median, 20" in filled.notes[-1] and filled.X[2, 1:].tolist() == [0, 0, 1]
-    assert dropped.X.tolist() == [[10, 1], [60, 1]] and "left out 3 rows with a missing feature" in dropped.notes[0]
+    assert "2 in 'age' with the median, 20" in filled.notes[-1]
+    assert filled.X[2, 1:].tolist() == [0, 0, 1]
+    assert dropped.X.tolist() == [[10, 1], [60, 1]]
+    assert "left out 3 rows with a missing feature" in dropped.notes[0]
 
 
 @pytest.mark.parametrize("delimiter", " \t,")
 def test_the_row_names_of_r(read, delimiter):
     data = read(rows('"x" "y" "z"', '"1" 0.5 "01" 7', '"2" 1.5 "02" 8').replace(" ", delimiter))
-    assert data.X.tolist() == [[0.5, 7], [1.5, 8]] and data.y.tolist() == ["01", "02"]
+    assert data.X.tolist() == [[0.5, 7], [1.5, 8]]
+    assert data.y.tolist() == ["01", "02"]
 
 
 def test_a_wide_table(read):

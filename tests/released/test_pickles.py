@@ -81,8 +81,11 @@ def test_a_result_starts_another_solve(name, stored):
 @pytest.mark.quick
 def test_a_batch_and_the_settings_open(stored):
     batch = stored["batch"]
-    assert batch.success.all() and batch.x["name"] == "a" and np.array_equal(batch.aux["first"], batch.x["w"][:, 0])
-    assert batch.hess_inv.todense().shape == (2, 3, 3) and batch.history["fun"][1, batch.nit[1]] == batch.fun[1]
+    assert batch.success.all()
+    assert batch.x["name"] == "a"
+    assert np.array_equal(batch.aux["first"], batch.x["w"][:, 0])
+    assert batch.hess_inv.todense().shape == (2, 3, 3)
+    assert batch.history["fun"][1, batch.nit[1]] == batch.fun[1]
     for name, method in stored["methods"].items():
         assert type(method) is type(jaxqn.METHODS[name])
         for old, new in zip(jax.tree.leaves(method), jax.tree.leaves(jaxqn.METHODS[name]), strict=True):

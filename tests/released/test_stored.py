@@ -66,7 +66,8 @@ def test_a_sweep_in_format_1_opens():
     assert table[["problem", "method", "seed"]].values.tolist() == [
         ["sensing-high", "ms_lbfgs", seed] for seed in (0, 1)
     ]
-    assert table["success"].all() and [values[-1] for values in table["history_fun"]] == table["fun"].tolist()
+    assert table["success"].all()
+    assert [values[-1] for values in table["history_fun"]] == table["fun"].tolist()
 
 
 @pytest.mark.parametrize("version", [2, 3])
@@ -78,7 +79,8 @@ def test_an_interrupted_path_goes_on_as_it_began(name, version, tmp_path, monkey
     assert main(["sweep", "--problem", str(STORED / "small.csv"), *COMMANDS[name], "--out", str(out)]) == 0
     after = experiments.load(out)
     pd.testing.assert_frame_equal(after[before.columns][:40], before)
-    assert len(after) == 80 and after["success"].all()
+    assert len(after) == 80
+    assert after["success"].all()
     fits = pd.read_csv(out / "coefficients.csv"), pd.read_csv(STORED / f"coefficients-{version}-{name}.csv")
     pd.testing.assert_frame_equal(*fits, atol=1e-4)
 

@@ -39,20 +39,26 @@ shapes = st.tuples(
 @given(shape=shapes, c2=st.sampled_from([0.9, 0.1]))
 def test_wolfe_meets_both_conditions(shape, c2):
     bracket, verdict, last = search(jaxqn.wolfe(c2=c2), False, *shape)
-    assert verdict.accepted and bracket.trials <= 25
-    assert last.rise <= -1e-4 * last.step and abs(last.slope) <= c2
+    assert verdict.accepted
+    assert bracket.trials <= 25
+    assert last.rise <= -1e-4 * last.step
+    assert abs(last.slope) <= c2
 
 
 @settings(max_examples=100)
 @given(shape=shapes)
 def test_armijo_backtracks_and_its_first_step_obeys_goldstein(shape):
     _, verdict, last = search(jaxqn.armijo(), False, *shape)
-    assert verdict.accepted and last.step <= 1 and last.rise <= -1e-4 * last.step
+    assert verdict.accepted
+    assert last.step <= 1
+    assert last.rise <= -1e-4 * last.step
     _, verdict, last = search(jaxqn.armijo(), True, *shape)
-    assert verdict.accepted and 0.25 <= -last.rise / last.step <= 0.75
+    assert verdict.accepted
+    assert 0.25 <= -last.rise / last.step <= 0.75
 
 
 def test_interpolation_is_exact_on_a_parabola():
     for method in (jaxqn.wolfe(), jaxqn.armijo()):
         bracket, _, last = search(method, False, 0.2, 2.0, 0.0, np.inf)
-        assert bracket.trials == 2 and np.isclose(last.step, 0.2)
+        assert bracket.trials == 2
+        assert np.isclose(last.step, 0.2)

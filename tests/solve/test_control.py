@@ -29,7 +29,8 @@ def outside(x):
 def test_a_given_gradient():
     plain, both = jaxqn.minimize(bowl, X0), jax.value_and_grad(lambda x: (bowl(x), x[0]), has_aux=True)
     paired, apart = jaxqn.minimize(both, X0, jac=True, has_aux=True), jaxqn.minimize(bowl, X0, jac=jax.grad(bowl))
-    assert plain.nfev == paired.nfev == apart.nfev and paired.aux == paired.x[0]
+    assert plain.nfev == paired.nfev == apart.nfev
+    assert paired.aux == paired.x[0]
     assert_close([paired.x, apart.x], [plain.x] * 2)
 
 
@@ -75,7 +76,10 @@ def test_ask_and_tell():
         asked.append(np.asarray(solver.ask(state)))
         state = solver.tell(state, scipy.optimize.rosen(asked[-1]), scipy.optimize.rosen_der(asked[-1]))
     result = solver.result(state)
-    assert result.success and result.nfev == len(asked) and np.array_equal(result.x, asked[-1]) and np.max(asked) == 0.8
+    assert result.success
+    assert result.nfev == len(asked)
+    assert np.array_equal(result.x, asked[-1])
+    assert np.max(asked) == 0.8
     assert_close(result.x, jaxqn.minimize(rosenbrock, X0, upper=0.8).x, 1e-5)
     assert np.array_equal(solver.ask(state), result.x)
     jax.tree.map(np.testing.assert_array_equal, solver.tell(state, np.nan, np.ones(3)), state)
@@ -90,7 +94,8 @@ def test_ask_and_tell_drive_a_batch_with_one_outside_call():
     while not state.done.all():
         x = np.asarray(ask(state))
         state = tell(state, scipy.optimize.rosen(x.T), np.array([scipy.optimize.rosen_der(row) for row in x]))
-    assert solver.result(state).success.all() and solver.result(state).nfev[1] == 1
+    assert solver.result(state).success.all()
+    assert solver.result(state).nfev[1] == 1
 
 
 def test_maxfev():
@@ -116,8 +121,10 @@ def test_a_callback_sees_each_step_and_can_stop_the_solve(wrap, capsys):
             raise StopIteration
 
     result = wrap(lambda x: jaxqn.minimize(rosenbrock, x, callback=callback, progress=True))(X0)
-    assert result.status == int(Status.STOPPED) and result.nit == 5
-    assert [nit for nit, _ in seen] == [1, 2, 3, 4, 5] and seen[-1][1] == result.fun
+    assert result.status == int(Status.STOPPED)
+    assert result.nit == 5
+    assert [nit for nit, _ in seen] == [1, 2, 3, 4, 5]
+    assert seen[-1][1] == result.fun
     assert re.search(r"5 steps.*fun=.*max\|jac\|=", capsys.readouterr().err)
 
 
@@ -138,7 +145,8 @@ def quadratic(x, M):
 def test_an_exact_diagonal_hess_inv0_gives_newtons_step(method):
     d = np.logspace(0, 6, 4)
     result = jaxqn.minimize(quadratic, np.zeros(4), (np.diag(d),), method=method, hess_inv0=1 / d, gtol=1e-5)
-    assert result.success and result.nfev == 2
+    assert result.success
+    assert result.nfev == 2
     assert_close(result.hess_inv @ d, np.ones(4), 1e-6)
     assert jaxqn.minimize(quadratic, np.zeros(4), (np.diag(d),), method=method, warm_start=result, gtol=1e-5).nfev == 2
 

@@ -19,15 +19,21 @@ pytestmark = pytest.mark.core
 
 def test_result_fields_and_history():
     result = jaxqn.minimize(rosenbrock, [-1.2, 1], history=True, maxiter=60)
-    assert result.success and result.message == Status.CONVERGED.message and result.aux is None
+    assert result.success
+    assert result.message == Status.CONVERGED.message
+    assert result.aux is None
     assert_close(result.x, [1, 1], 1e-5)
     history, steps = result.history, int(result.nit)
-    assert history["fun"][0] == pytest.approx(24.2) and history["fun"][steps] == result.fun
-    assert history["nfev"][steps] == result.nfev and np.all(np.isnan(history["fun"][steps + 1 :]))
-    assert history["max_jac"][steps] == np.abs(result.jac).max() and np.all(history["step"][1 : steps + 1] > 0)
+    assert history["fun"][0] == pytest.approx(24.2)
+    assert history["fun"][steps] == result.fun
+    assert history["nfev"][steps] == result.nfev
+    assert np.all(np.isnan(history["fun"][steps + 1 :]))
+    assert history["max_jac"][steps] == np.abs(result.jac).max()
+    assert np.all(history["step"][1 : steps + 1] > 0)
     assert_close(result.hess_inv.todense(), np.linalg.inv(jax.hessian(rosenbrock)(result.x)), 0.2)
     assert_close(result.hess_inv @ np.array([1, 2]), result.hess_inv.todense() @ jnp.array([1.0, 2.0]))
-    assert "Converged" in repr(result) and len(repr(result).splitlines()) == 3
+    assert "Converged" in repr(result)
+    assert len(repr(result).splitlines()) == 3
 
 
 def test_pytrees_survive():
@@ -38,7 +44,9 @@ def test_pytrees_survive():
         return jnp.sum((x["value"] - 1) ** 2) + (x["act"](x["grad"]) - 0.5) ** 2, {"twice": 2 * x["grad"]}
 
     result = jaxqn.minimize(fun, x0, ("text",), has_aux=True)
-    assert result.x["act"] is jnp.tanh and result.x["none"] is None and result.x["empty"].shape == (0,)
+    assert result.x["act"] is jnp.tanh
+    assert result.x["none"] is None
+    assert result.x["empty"].shape == (0,)
     assert_close(result.x["grad"], np.arctanh(0.5), 1e-4)
     assert result.aux["twice"] == 2 * result.x["grad"]
     product = result.hess_inv @ result.x
@@ -78,7 +86,8 @@ def test_dtypes_are_kept_and_the_state_never_changes_type(x0, loss, dtype):
         assert jax.tree.map(jax.typeof, state) == types
     result = solver.result(state)
     assert (result.x.dtype, result.jac.dtype, result.fun.dtype) == (dtype, dtype, loss)
-    assert result.success and np.allclose(np.asarray(result.x, float), 2, atol=1e-4)
+    assert result.success
+    assert np.allclose(np.asarray(result.x, float), 2, atol=1e-4)
 
 
 def test_the_state_machine_takes_one_evaluation_a_step():
@@ -111,7 +120,8 @@ def test_new_values_do_not_recompile_and_the_objective_appears_once(compilations
     assert compilations()
     for i in range(2, 6):
         solve(i)
-    assert len(traces) == 10 and not compilations()  # one trace a call
+    assert len(traces) == 10
+    assert not compilations()  # one trace a call
     assert str(jax.make_jaxpr(lambda a: jaxqn.minimize(fun, jnp.zeros(2), (a,)))(1.0)).count("= erf") == 1
 
 
@@ -185,7 +195,8 @@ def test_a_warm_start_keeps_the_curvature(method):
     first = jaxqn.minimize(ridge, jnp.zeros(8), (A, b, 1.0), method=method)
     cold = jaxqn.minimize(ridge, first.x, (A, b, 2.0), method=method)
     warm = jaxqn.minimize(ridge, first.x, (A, b, 2.0), warm_start=first)
-    assert warm.success and warm.nfev < cold.nfev
+    assert warm.success
+    assert warm.nfev < cold.nfev
     assert_close(warm.x, ridge_solution(A, b, 2.0), 1e-4)
     solver = jaxqn.solver(ridge, method=method)
     state = solver.init(first.x, A, b, 2.0, warm_start=first)

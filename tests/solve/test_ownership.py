@@ -76,7 +76,8 @@ def test_a_callback_may_keep_what_it_is_given(wrap):
     wrap(lambda x: jaxqn.minimize(distance, x, (np.linspace(0, 3, N),), callback=callback).x)(
         np.zeros(N)
     ).block_until_ready()
-    assert len(kept) > 3 and all(np.array_equal(*pair) for pair in kept)
+    assert len(kept) > 3
+    assert all(np.array_equal(*pair) for pair in kept)
 
 
 @pytest.mark.parametrize("use", ["loop", "exponent", "branch"])

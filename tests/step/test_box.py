@@ -67,7 +67,8 @@ def test_every_method_meets_the_optimality_conditions(method, search, dtype):
         options = {"method": method, "line_search": search, "gtol": 1e-4, "has_aux": True, "maxiter": 5000}
         result = jaxqn.minimize_batch(watched, x0, tuple(args), lower=lower, upper=upper, l1=l1, **options)
         x, ((f, _), g) = np.asarray(result.x), gradient(result.x, *args)
-        assert result.success.all() and not result.aux.any()
+        assert result.success.all()
+        assert not result.aux.any()
         assert np.all(residual(x.astype(float), np.asarray(g, float), lower, upper, l1) <= 2e-4)
         np.testing.assert_allclose(result.fun, f + np.sum(l1 * np.abs(x), axis=1), rtol=1e-5, atol=1e-5)
         np.testing.assert_allclose(result.jac, g, atol=1e-4)
@@ -86,7 +87,8 @@ def test_every_trial_is_in_the_box(dtype):
 
     x0, *args, l1 = (array[:7] for array in draw(0, dtype))
     result = jaxqn.minimize_batch(fun, x0, tuple(args), lower=args[2], upper=args[3], l1=l1, gtol=0, lanes=3, chain=2)
-    assert len(trials) >= result.nfev.sum() > 50 and not any(trials)
+    assert len(trials) >= result.nfev.sum() > 50
+    assert not any(trials)
 
 
 @pytest.mark.quick
@@ -95,7 +97,9 @@ def test_against_nnls_and_lasso():
         (fit(lower=0), scipy.optimize.nnls(A, B)[0]),
         (fit(l1=0.1), Lasso(0.1, fit_intercept=False, tol=1e-12).fit(A, B).coef_),
     ):
-        assert result.success and np.array_equal(result.x == 0, expected == 0) and 0 < np.count_nonzero(expected) < 8
+        assert result.success
+        assert np.array_equal(result.x == 0, expected == 0)
+        assert 0 < np.count_nonzero(expected) < 8
         assert_close(result.x, expected, 1e-7)
 
 
@@ -112,7 +116,8 @@ def test_against_liblinear_and_lbfgsb():
         scipy.optimize.rosen, np.zeros(4), jac=scipy.optimize.rosen_der, bounds=bounds, tol=1e-14
     )
     ours = jaxqn.minimize(rosenbrock, np.zeros(4), lower=[None, 0.4, -1, None], upper=[0.5, None, 1, None], gtol=1e-8)
-    assert ours.success and ours.x[:2].tolist() == [0.5, 0.4]
+    assert ours.success
+    assert ours.x[:2].tolist() == [0.5, 0.4]
     assert_close(ours.x, theirs.x, 1e-6)
 
 
@@ -123,7 +128,9 @@ def test_pytrees_prefixes_and_narrow_dtypes(lenient):
         return jnp.sum((x["a"]["w"] + 1) ** 2) + (x["a"]["b"].astype(float) + 1) ** 2 + (x["c"] + 1) ** 2
 
     result = jaxqn.minimize(fun, x0, lower={"a": 0.1, "c": None, "name": None}, upper=3)
-    assert result.success and np.all(result.x["a"]["w"] == 0.1) and result.x["a"]["b"] == 0.1
+    assert result.success
+    assert np.all(result.x["a"]["w"] == 0.1)
+    assert result.x["a"]["b"] == 0.1
     assert result.x["c"] == pytest.approx(-1, abs=1e-4)
 
 
@@ -131,7 +138,9 @@ def test_every_variable_may_be_fixed(compilations):
     for value in (0.3, 0.7):
         compilations()
         result = jaxqn.minimize(rosenbrock, np.zeros(3), lower=value, upper=value)
-        assert result.success and result.nfev == 1 and result.x.tolist() == [value] * 3
+        assert result.success
+        assert result.nfev == 1
+        assert result.x.tolist() == [value] * 3
     assert "jit(solve)" not in compilations()
 
 
@@ -161,7 +170,9 @@ def test_many_variables_close_to_a_bound_where_the_objective_is_undefined():
 @pytest.mark.parametrize("edge", [jnp.sqrt, lambda x: x + jnp.sqrt(x) ** 3])
 def test_a_minimum_on_a_bound_where_the_gradient_is_not_finite(edge):
     result = jaxqn.minimize(lambda x: edge(x[0]) + jnp.cosh(x[1] - 2), np.ones(2), lower=0)
-    assert result.success and result.x[0] < 1e-5 and result.x[1] == pytest.approx(2, abs=1e-4)
+    assert result.success
+    assert result.x[0] < 1e-5
+    assert result.x[1] == pytest.approx(2, abs=1e-4)
 
 
 @pytest.mark.quick
@@ -187,7 +198,8 @@ def test_mistakes_are_named(options, message):
 def test_traced_mistakes_get_a_status():
     lower, l1 = np.array([0, 2, np.nan, 0]), np.array([0.1, 0.1, 0.1, -1])
     result = jax.vmap(lambda lower, l1: fit(lower=lower, upper=1, l1=l1))(lower, l1)
-    assert result.status.tolist() == [0] + [Status.INVALID_BOUNDS] * 3 and np.isfinite(result.x).all()
+    assert result.status.tolist() == [0] + [Status.INVALID_BOUNDS] * 3
+    assert np.isfinite(result.x).all()
 
 
 def test_the_solver_devices_and_warm_starts():

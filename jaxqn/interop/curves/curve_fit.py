@@ -112,9 +112,10 @@ def curve_fit(
         has_gaps = nan_policy == "omit" or any(map(np.ma.isMaskedArray, jax.tree.leaves((points, y, sigma))))
         if has_gaps and shape and covariance is not None:
             raise ValueError("a covariance for sigma cannot go with missing points in a batch; fit those curves singly")
-        points, unseen = (
-            _without_gaps(inputs.in_dtype(points, dtype), curve) if has_gaps else (inputs.in_dtype(points, dtype), None)
-        )
+        points = inputs.in_dtype(points, dtype)
+        unseen = None
+        if has_gaps:
+            points, unseen = _without_gaps(points, curve)
         fitter = Fitter(
             f=f,
             points=points,
@@ -178,12 +179,8 @@ def _start_and_bounds(start: Any, bounds: Any, batch: Shape, count: int) -> tupl
     inputs.require_broadcast("p0", start, (*batch, count), meaning)
     if any(isinstance(array, jax.Array) for array in (lower, upper)):
         return start, lower, upper
-    if (
-        not batch
-        and not isinstance(start, jax.Array)
-        and np.all(lower <= upper)
-        and np.any((start < lower) | (start > upper))
-    ):
+    checkable = not batch and not isinstance(start, jax.Array) and np.all(lower <= upper)
+    if checkable and np.any((start < lower) | (start > upper)):
         raise ValueError(f"p0 is outside the bounds: it is {start}, and they are {lower} and {upper}")
     return (start, None, None) if np.all(lower == -np.inf) and np.all(upper == np.inf) else (start, lower, upper)
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn._pytrees import PyTree
-from jaxqn.batch.progress import Line
+from jaxqn.batch.progress import QuietBar
 from jaxqn.fit.losses import POISSON
 from jaxqn.interop.curves.inputs import Shape, in_dtype, whitening
 from jaxqn.linalg import ceil_div, dot, tiny, where
@@ -128,7 +128,7 @@ class Fitter:
 
         largest = max(1, _PART // (self.dtype.itemsize * (math.prod(self.curve) + self.count**2)))
         size = ceil_div(total, ceil_div(total, largest)) if total and in_parts else total
-        with Line(total=total, unit="fit", disable=not self.batch.progress) as bar:
+        with QuietBar(total=total, unit="fit", disable=not self.batch.progress) as bar:
             whole = fit_rows(0, size)
             bar.update(size)
             if size < total:

@@ -15,7 +15,7 @@ from jaxqn._pytrees import Real, owned
 from jaxqn.linalg import dot, eps, eye, finite, is_definite, norm, sym, tiny, triangle, where
 from jaxqn.xla.control import by_device
 
-_MOST_DOUBLINGS = 128
+_MOST_DOUBLINGS = 128  # which span float32's range of positive exponents
 _AT_ONCE = 32  # doublings that an accelerator tests in one trip
 
 

@@ -18,7 +18,7 @@ from jaxqn.methods.base import Method, Pair
 from jaxqn.methods.dense import HESSIAN, INVERSE, DenseMethod, DenseModel, Form
 from jaxqn.methods.multisecant.pairs import Pairs
 
-NEWEST_WEIGHT = 1000.0
+NEWEST_WEIGHT = 1000.0  # this and the next come from `python -m bench gratton`
 DECAY = 0.1
 
 

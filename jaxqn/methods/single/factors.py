@@ -91,10 +91,10 @@ def conjugate_update(Z: Array, s: Array, y: Array, sy: Array, Bs: Array) -> Arra
     tau = tail_sums(q * q)
     sigma = tail_sums(q[:, None] * Z)
     rotates = tau[1:] > tiny(q)  # rows past the last non-zero entry of q stay as they are
-    here = where(rotates, tau[1:], 1)
+    below = where(rotates, tau[1:], 1)
     above = where(rotates, tau[:-1], 1)
-    rotated = (q[:-1] / jnp.sqrt(here) / jnp.sqrt(above))[:, None] * sigma[1:]
-    rotated -= jnp.sqrt(here / above)[:, None] * Z[:-1]
+    rotated = (q[:-1] / jnp.sqrt(below) / jnp.sqrt(above))[:, None] * sigma[1:]
+    rotated -= jnp.sqrt(below / above)[:, None] * Z[:-1]
     rest = where(rotates[:, None], rotated, Z[1:])
     return jnp.concatenate([(s / jnp.sqrt(sy))[None], rest - outer(dot(rest, y) / sy, s)])
 

@@ -40,7 +40,8 @@ def test_matches_the_dense_definition(secants, exact_last, memory, scale):
             lengths.add(oracle.length)
             damped += oracle.damped
             assert_close(H, expected, 1e-3 if damped else 1e-9)  # the oracle's damping is iterative
-    assert lengths == set(range(1, oracle.most + 1)) and damped
+    assert lengths == set(range(1, oracle.most + 1))
+    assert damped
 
 
 @pytest.mark.parametrize("factory", [jaxqn.ms_bfgs, lambda *a, **k: jaxqn.ms_lbfgs(*a, memory=6, **k)])
@@ -109,10 +110,12 @@ def test_forgetting_the_diagonal_and_the_accelerators_route_match_the_definition
         damped, forgot = damped or oracle.damped, forgot or oracle.length < paper.length
         assert (learner.notes["secants"], learner.notes["damped"]) == (oracle.length, oracle.damped)
         assert_close(H, expected, 1e-3 if damped else 1e-9)
-    assert damped and forgot
+    assert damped
+    assert forgot
 
 
 def test_forgetting_saves_evaluations_in_a_curved_valley():
     starts = np.random.default_rng(1).uniform(-2, 2, (32, 12))
     ours, papers = (jaxqn.minimize_batch(rosenbrock, starts, method=jaxqn.ms_lbfgs(forget=f)) for f in (True, False))
-    assert ours.success.all() and int(ours.nfev.sum()) < 0.8 * int(papers.nfev.sum())
+    assert ours.success.all()
+    assert int(ours.nfev.sum()) < 0.8 * int(papers.nfev.sum())

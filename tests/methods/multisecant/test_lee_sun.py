@@ -105,7 +105,8 @@ def test_mu_search_edges():
     assert jax.vmap(lambda mu0: jaxqn.mu_search(D, D, W, mu0))(np.array([3.0, 5.0])).tolist() == [6, 5]
     assert jaxqn.mu_search(D, D, -W) == 0.01
     assert 4e200 <= jaxqn.mu_search(D, D, 1e-200 * W, 1e-100) <= 8e200
-    assert np.isnan(jaxqn.mu_search(D, D, 0 * W)) and np.isnan(jaxqn.mu_search(D * np.inf, D, W))
+    assert np.isnan(jaxqn.mu_search(D, D, 0 * W))
+    assert np.isnan(jaxqn.mu_search(D * np.inf, D, W))
     with pytest.raises(ValueError, match="n×k"):
         jaxqn.mu_search(D, D.T, W)
 

@@ -81,7 +81,8 @@ def test_the_reports_names():
 def test_safeguard_parameters_take_effect():
     (s, y), g = secant_pairs(N, 1)[0], np.full(N, 10.0)
     damped = Learner(jaxqn.bfgs(safeguard="powell", powell_mu=0.3, initial_scale=1.0), N)
-    assert s @ inv(damped.learn(s, -y)) @ s == pytest.approx(0.7 * s @ s) and damped.notes["damped"]
+    assert s @ inv(damped.learn(s, -y)) @ s == pytest.approx(0.7 * s @ s)
+    assert damped.notes["damped"]
     for alpha, skipped in ((1.0, False), (3.0, True)):
         cautious = jaxqn.bfgs(safeguard="cautious", cautious_eps=1e-2, cautious_alpha=alpha, initial_scale=1.0)
         assert np.array_equal(Learner(cautious, N).learn(s, y, g), np.eye(N)) == skipped
@@ -96,7 +97,8 @@ def test_first_scale_is_estimated_and_zeros_in_the_step_do_no_harm(form):
         assert_close(learner.learn(s, y), inv(B))
         if form == "cholesky":
             R = np.asarray(learner.model.matrix)
-            assert np.array_equal(R, np.triu(R)) and np.all(np.diag(R) > 0)
+            assert np.array_equal(R, np.triu(R))
+            assert np.all(np.diag(R) > 0)
 
 
 def test_cholesky_resets_at_the_condition_limit():
@@ -184,7 +186,8 @@ def test_the_diagonal_of_a_variable_that_never_moves_stays_in_range():
     learner, awake = Learner(jaxqn.lbfgs(3, secant="biggs", diagonal=True), N), np.arange(N) > 0
     for s, y in secant_pairs(N, 500, noise=0.5):
         H = learner.learn(awake * s, awake * y)
-    assert 1e-9 < H[0, 0] / H[1, 1] < 1e9 and np.linalg.eigvalsh(H)[0] > 0
+    assert 1e-9 < H[0, 0] / H[1, 1] < 1e9
+    assert np.linalg.eigvalsh(H)[0] > 0
 
 
 def test_lbfgs_takes_a_secant_rule():
