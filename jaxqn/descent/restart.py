@@ -60,7 +60,7 @@ def endings(descent: Pass, state: Descent, nudged: Array, converged: Array, give
 def usable_scales(scales: Array, sizes: Array, current: Point, g: Array, decrease: Array) -> Array:
     """Give a variable with no curvature the scale at which its whole size would matter as much as all of f."""
     level = jnp.abs(current.f).astype(g.dtype) + decrease + dot(jnp.abs(g), sizes)
-    return where(jnp.isfinite(scales), scales, sizes / jnp.sqrt(where(level > tiny(g), level, 1)))
+    return where(jnp.isfinite(scales) & (scales > 0), scales, sizes / jnp.sqrt(where(level > tiny(g), level, 1)))
 
 
 def from_scales(descent: Pass, state: Descent, now: Array, scales: Array, measured: Array, cold: Array) -> Descent:

@@ -102,7 +102,8 @@ class Pass(NamedTuple):
         accepted = searching & (finding.accepted | finding.descended & final)
         failed = searching & ~accepted & finding.failed
         moved = accepted | active & ~state.started
-        stepped = moved & (line.bracket.step > 0) & jnp.isfinite(state.current.grad_max)
+        leapt = moved & (line.bracket.step > 0) & jnp.isfinite(state.current.grad_max)  # as a review may have it do
+        stepped = accepted | leapt
         stepped, failed, moved, learns = settled((stepped, failed, moved, accepted & state.learns))
 
         # The model learns from the step, and gives the next direction.

@@ -51,8 +51,12 @@ class ColumnSurvey(NamedTuple):
         return jnp.argmax(self.left).astype(jnp.int32)
 
     @property
+    def is_next(self) -> Array:
+        return jnp.arange(len(self.sizes), dtype=jnp.int32) == self.column
+
+    @property
     def direction(self) -> Array:
-        return where(jnp.arange(len(self.sizes), dtype=jnp.int32) == self.column, self.sizes, 0)
+        return where(self.is_next, self.sizes, 0)
 
     @property
     def reach(self) -> Array:
@@ -63,7 +67,7 @@ class ColumnSurvey(NamedTuple):
         rows = lax.dynamic_update_index_in_dim(
             self.rows, product * self.sizes, self.column, 0, allow_negative_indices=False
         )
-        return self._replace(rows=rows, left=self.left & (self.direction == 0))
+        return self._replace(rows=rows, left=self.left & ~self.is_next)
 
 
 def by_matrix(hessian: Hessian, site: Site, wanted: Array, budget: Array) -> tuple[Curvature, Array]:

@@ -133,3 +133,10 @@ def test_a_stall_is_noticed_however_the_rounding_falls(float32):
     result = jaxqn.minimize_batch(fun, np.zeros(10), (offsets,), in_axes=(None, 0), method="bfgsRS", gtol=0)
     assert set(result.status.tolist()) <= {Status.PRECISION_LIMIT, Status.CONVERGED}
     assert result.nfev.max() < 200
+
+
+def test_curvature_that_overflows_ends_the_solve(float32):
+    starts = 10 ** np.random.default_rng(0).uniform(-6, 6, (256, 3))
+    result = jaxqn.minimize_batch(lambda x: jnp.sum(jnp.log(x) - x), starts, lower=0, maxiter=100, maxfev=100_000)
+    assert not result.success.any()
+    assert result.nfev.max() < 100_000
