@@ -18,5 +18,5 @@ def on_files(files: Files, config: Any) -> Files:
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
-    """Point the links to notebooks at those copies. In a table, MkDocs needs no escape for a bar inside code."""
+    """Point the links to notebooks at those copies. MkDocs needs no escape for a bar in a table's code."""
     return markdown.replace("](../notebooks/", "](notebooks/").replace("\\|", "|")

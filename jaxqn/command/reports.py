@@ -144,7 +144,7 @@ def write(table: pd.DataFrame, out: Path, features: Features | None) -> None:
         for kind in ("png", "pdf"):
             image = io.BytesIO()
             figure.savefig(image, format=kind, dpi=150)
-            figure.set_layout_engine("none")  # the first has laid it out
+            figure.set_layout_engine(None)  # the first has laid it out
             write_atomically(out / f"{name}.{kind}", image.getvalue())
     for name in stale:
         for kind in ("png", "pdf"):

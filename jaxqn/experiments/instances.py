@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import itertools
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from jax import Array
 from jaxqn._pytrees import PyTree
 from jaxqn.experiments.tasks import Task
 from jaxqn.posing.foreign import converted
+from jaxqn.programs.compilation import compiled
 
 
 class Instances:
@@ -29,7 +31,8 @@ class Instances:
         if task.path is not None and (task.path not in task.grid or self.axes[task.path].dtype.kind == "U"):
             raise ValueError(f"the path of task {task.name!r} must name numbers in its grid, not {task.path!r}")
         self.index = np.array(list(itertools.product(*(range(len(values)) for values in self.axes.values()))))
-        self._make = jax.jit(jax.vmap(self._make_one, (None, 0)))
+        self._makers: dict[int, Callable[..., Any]] = {}  # by the number of problems
+        self._compiling = threading.Lock()
         self.score: Callable[..., dict[str, Any]] = (lambda *_: {}) if task.score is None else jax.jit(self._score)
 
     def __len__(self) -> int:
@@ -54,7 +57,19 @@ class Instances:
 
     def make(self, rows: np.ndarray) -> tuple[PyTree, tuple[Any, ...]]:
         """Return the batched starts and arguments of some problems."""
-        return self._make(self.shared, self._point(rows))
+        point = self._point(rows)
+        with self._compiling:
+            if len(rows) not in self._makers:
+                self._makers[len(rows)] = self._compiled(self._make_one, point)
+        return self._makers[len(rows)](None, self.shared, point)
+
+    def _compiled(self, function: Callable[..., Any], point: dict[str, np.ndarray]) -> Callable[..., Any]:
+        """Compile a function of each problem as a solve is: random data takes XLA's defaults several times as long."""
+
+        def of_each(_: None, shared: tuple[Any, ...], point: dict[str, Array]) -> Any:
+            return jax.vmap(function, (None, 0))(shared, point)
+
+        return compiled(lambda _: of_each, (None, self.shared, point), on_cpu=jax.default_backend() == "cpu")
 
     def runs(self, chained: bool) -> np.ndarray:
         """Return the problems' numbers, with a row for each run. Along a run, the task's path falls."""
@@ -67,7 +82,7 @@ class Instances:
 
     @functools.cached_property
     def _shapes(self) -> tuple[PyTree, tuple[Any, ...]]:
-        return jax.eval_shape(self._make, self.shared, self._point(np.arange(1)))
+        return jax.eval_shape(jax.vmap(self._make_one, (None, 0)), self.shared, self._point(np.arange(1)))
 
     @property
     def variables(self) -> int:
@@ -105,5 +120,5 @@ class Instances:
             return self.task.fun(jax.tree.map(nudge, x0), *shared, *args) + sum(map(jnp.sum, l1))
 
         ends = self._point(np.array([0, len(self) - 1])) | {"seed": np.array([seeds[0], seeds[-1]])}
-        values = jax.jit(jax.vmap(value, (None, 0)))(self.shared, ends)
+        values = self._compiled(value, ends)(None, self.shared, ends)
         return np.asarray(values, float).ravel().tolist()

@@ -18,6 +18,7 @@ _HATCHES = ("", "//", "..", "xx", "\\\\", "oo", "--")
 _MOST_PANELS = 12  # that one figure can show legibly
 _MOST_PATHS = 200  # of coefficients, beyond which they are one smear
 _NAMED_PATHS = 6  # that a legend has room for
+_RATIO_TICKS = (1, 1.25, 1.5, 2, 3, 5, 10, 30, 100, 1000)
 _POINTS = 300  # on a curve
 _LABELS = {"max_jac": "max|gradient|", "fun": "objective", "gap": "f − f*"}
 _GAIN_LINEAR_BELOW = 1e-8  # methods that have all but converged differ by many decades, so the rest is logarithmic
@@ -140,6 +141,7 @@ def plot_profile(profile: pd.DataFrame, title: str = "", largest: float = 10.0) 
         ax.step(taus, shares, where="post", label=_plain(method), **style)
     if ratios:
         ax.set_xscale("log", base=2)
+        ax.set_xticks([tick for tick in _RATIO_TICKS if tick <= end])
         ax.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
     else:
         ax.set_xscale("symlog", linthresh=_GAIN_LINEAR_BELOW)

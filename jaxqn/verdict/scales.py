@@ -76,6 +76,8 @@ def rebalanced(scales: Array, direction: Array, product: Array) -> tuple[Array, 
     """Take in the product with `scales` times random signs. Returns better scales, and whether these were good."""
     parts = _Logs.of(finite(direction * product))
     balanced = ~parts.are_spread(_BALANCED) & ~any_of(~jnp.isfinite(product))
-    # One product is a noisy guide, so scales that pass are only given their common factor.
-    change = where(balanced, 0, parts.excess) + parts.mean
+    # One product is a noisy guide, so scales that pass are only given their common factor. But a variable with far too
+    # small a part may be overlooked. That part comes from the others' moves, so it grows only as the scale does.
+    shortfall = 2 * jnp.minimum(parts.excess + _OUTLIER, 0)
+    change = where(balanced, shortfall, parts.excess) + parts.mean
     return clip(scales * jnp.exp(-change / 2), tiny(scales) ** 0.5, tiny(scales) ** -0.5), balanced

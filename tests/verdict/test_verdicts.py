@@ -44,6 +44,24 @@ def test_it_succeeds_at_a_minimum(name, dtype):
         assert is_near(case, result.x, dtype)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_one_feature_in_small_units_among_many(dtype):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(600, 200))
+    y = X @ np.ones(200) + rng.normal(size=600)
+    units = np.ones((7, 200))
+    units[:, 5] = 10.0 ** -np.arange(2, 9)
+    args = tuple(array.astype(dtype) for array in (X, y, units))
+    result = jaxqn.minimize_batch(
+        lambda w, X, y, units: jnp.mean((X @ (units * w) - y) ** 2),
+        np.zeros(200, dtype),
+        args,
+        in_axes=(None,) * 3 + (0,),
+    )
+    assert result.success.all()
+    np.testing.assert_allclose(result.fun, np.linalg.lstsq(X, y)[1][0] / 600, rtol=1e-4)
+
+
 def test_a_valley_that_float32_cannot_follow_is_no_false_success():
     for seed in range(3):
         case, result = solved("diabetes pairs", "float32", seed)
