@@ -21,7 +21,9 @@ from jaxqn.verdict import judge
 from jaxqn.verdict.covariance import off_the_edges
 from jaxqn.verdict.judge import Standing
 
-_MOST_PASSES = 60  # an ordinary fit takes under ten, and a noisy one converges linearly
+_MOST_PASSES = 20  # an ordinary fit takes under ten
+_MOST_TO_POLISH = 60  # a noisy one gains its last digits only linearly
+_POLISHING = 1e-5  # the share of f that is left to gain by then
 _LOST = 1e-2  # of a column. A shorter step costs one pass, and a lost variable the careful steps
 _MOST_DAMPING = 1e4  # beyond this, the linear model is of no use
 _REJECTION = 5  # what a rejected trial multiplies the damping by
@@ -105,7 +107,8 @@ class PlainSteps(FitMachine):
         # The next trial minimizes the damped model, with each variable scaled by its column's length (Marquardt).
         current = state.current
         g = region.gradient(current)
-        step = -solve_definite(self._system(state, problem, work.damping), g[None])[0][0]
+        solution, pivot = solve_definite(self._system(state, problem, work.damping), g[None])
+        step = -solution[0]
         ahead = region.clip(self.objective.space.rounded(current.x + step))
         s = ahead - current.x
         work = work._replace(trial=ahead, gain=-dot(s, g + dot(work.gram, s) / 2))
@@ -114,7 +117,10 @@ class PlainSteps(FitMachine):
             done = -dot(g, step) <= self._goal(state, problem)
         else:
             done = jnp.max(jnp.abs(g)) <= problem.settings.gtol
-        hard = ~jnp.isfinite(work.gain) | (work.damping > _MOST_DAMPING) | (state.nfev >= _MOST_PASSES)
+        polishing = (work.gain < _POLISHING * current.f.astype(work.gain.dtype)) & (work.damping < 1)
+        slow = (state.nfev >= _MOST_TO_POLISH) | (state.nfev >= _MOST_PASSES) & ~polishing
+        hard = ~jnp.isfinite(work.gain) | (work.damping > _MOST_DAMPING) | slow
+        hard |= pivot <= _WELL_CONDITIONED * eps
         return state._replace(work=work, paused=state.paused | done | hard | problem.at_limit(state))
 
     def review(self, state: Fit, problem: Problem) -> Fit:

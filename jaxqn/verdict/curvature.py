@@ -88,7 +88,7 @@ def of_matrix(matrix: Array, site: Site, eps: float, wanted: Array, free: Array 
     sound = jnp.isfinite(jnp.sum(matrix))
     matrix = finite(matrix)
     if site.barrier is not None:
-        matrix += eye(g) * (site.barrier * sizes * sizes)[None]
+        matrix += eye(g) * jnp.minimum(site.barrier * sizes * sizes, 1 / tiny(g))[None]
 
     # Scale to a unit diagonal. A variable that has next to no curvature of its own is scaled by what else there is,
     # or the rounding in its row would look like strong curvature.
@@ -104,7 +104,7 @@ def of_matrix(matrix: Array, site: Site, eps: float, wanted: Array, free: Array 
     step = -dot(found.inverse, g * units)
     lengths = units * sizes
     return Curvature(
-        gain=where(sound, -dot(step, g * units) / 2, jnp.inf),
+        gain=where(sound & ~jnp.isnan(found.least), -dot(step, g * units) / 2, jnp.inf),
         newton=step * lengths,
         scales=where(curved, sizes * lax.rsqrt(diagonal), jnp.inf),
         weakest=found.weakest * lengths,

@@ -122,7 +122,8 @@ class Examiner(NamedTuple):
         """Judge a measured point. If it is `vouched` for, as by its neighbour in a chain, the journey is not walked."""
         x = self.point.x
         standing = standing._replace(energy=total(jnp.square(x / curvature.scales)))
-        level = wanted & curvature.complete & (curvature.gain <= judge.allowed_gain(standing, self.tolerances))
+        allowed = judge.allowed_gain(standing, self.tolerances)
+        level = wanted & curvature.complete & jnp.isfinite(allowed) & (curvature.gain <= allowed)
         change = judge.least_change(standing, self.tolerances)
 
         # Look along the directions in which the curvature may mislead.

@@ -44,7 +44,9 @@ def negligible_gain(standing: Standing, tolerances: Tolerances) -> Array:
     If f has all but vanished, and so near to x that more digits would not change it, the gain is all of f.
     """
     beside_fall = tolerances.negligible * standing.decrease + (_LAST_DIGIT * tolerances.eps) ** 2 * standing.energy
-    regular = jnp.minimum(tolerances.negligible * standing.height, beside_fall)
+    # Most of f may be beyond the reach of the free variables, as when a bound holds the others.
+    within_reach = jnp.maximum(tolerances.negligible * standing.energy, tolerances.ftol * standing.height)
+    regular = jnp.minimum(tolerances.negligible * standing.height, jnp.minimum(beside_fall, within_reach))
     zero = _vanishing(standing, tolerances)
     return where(standing.height <= zero, zero, regular) + tiny(regular)
 

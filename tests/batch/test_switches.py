@@ -26,7 +26,7 @@ def accelerator(monkeypatch):
     """Take the accelerator's way, and list each queue's pace."""
     paces, pace = [], lanes.schedule
     monkeypatch.setenv("JAXQN_LIKE_ACCELERATOR", "1")
-    monkeypatch.setattr(lanes, "schedule", lambda *args: paces.append(pace(*args)) or paces[-1])
+    monkeypatch.setattr(lanes, "schedule", lambda *args, **named: paces.append(pace(*args, **named)) or paces[-1])
     return paces
 
 

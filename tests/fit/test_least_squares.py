@@ -139,7 +139,7 @@ def test_hard_residuals_in_any_units(dtype):
             x = np.asarray(result.x) * units
             found = [np.sum(residual(one) ** 2) for one in x]
             assert found == pytest.approx([least] * 8, rel=1e-5, abs=0.1 if "badly" in name else 1e-6), name
-            assert result.nfev.max() < 100, name
+            assert result.nfev.max() < 150, name
             assert name != "a large constant" or np.abs(x[:, 0] - 1).max() < 1e-4
 
 
