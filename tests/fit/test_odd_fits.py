@@ -111,8 +111,9 @@ def test_careful_steps_are_compiled_only_for_a_hard_fit_and_jit_gives_the_same(c
     def solve(data):
         return jaxqn.least_squares_batch(fit.residual, fit.x0, (data,), errors=True, **fit.box)
 
-    assert solve(fit.data).success.all()
+    easy = solve(fit.data)
     assert compilations() == ["jit(solve_batch)"]
+    assert easy.success.all()
     fit.data[3] = np.exp(-fits.WEIGHTINGS / 2000) * (1 + fits.WEIGHTINGS / 9000)
     plain = solve(fit.data)
     staged = jax.jit(solve)(fit.data)
