@@ -102,7 +102,7 @@ def _of_value(value: Any, found: Found) -> Any:
     if isinstance(value, tuple | list):
         return type(value), *(_of_value(item, found) for item in value)
     if hasattr(value, "in_avals") and isinstance(getattr(value, "params", None), dict):  # an operation as an object
-        return type(value), value.in_avals, _of_value(tuple(value.params.items()), found)
+        return type(value), _of_value((value.in_avals, *value.params.items()), found)
     if getattr(value, "__qualname__", "").startswith(_WRAPPED_JAXPR):
         return _of_value([cell.cell_contents for cell in value.__closure__], found)
     if isinstance(value, float | complex):
