@@ -174,7 +174,7 @@ class Stepper:
         product = self._free(product, own.current)
         if isinstance(region, Box):
             product += finite(jnp.abs(g) / region.room(own.current)) * difference.direction
-        state, measured, rescales, refused = self._balance(
+        state, lengths, rescales, refused = self._balance(
             state, asked.probe.in_phase(Phase.SCALES), difference, product
         )
         if self._judges:
@@ -206,7 +206,7 @@ class Stepper:
         own = history.with_count(own._replace(status=status), status != int(Status.RUNNING))
         early = 1 + scales.MOST_PRODUCTS  # evaluations by which the scales at the start have been measured
         own = restart.from_scales(
-            self.descent, own, rescales | cold, measured, measured=rescales, cold=(own.nit == 0) & (own.nfev <= early)
+            self.descent, own, rescales | cold, lengths, measured=rescales, cold=(own.nit == 0) & (own.nfev <= early)
         )
         own = restart.after_refusal(own, refused, error=self.descent.tolerances.rounding * own.progress.decrease)
         if self.problem.constraints is not None:

@@ -90,7 +90,7 @@ class Review(NamedTuple):
         nudged = self.descent.region.nudged(self.descent.space, state.current.x)
         status = self._status(state, occasion, verdict, nudged)
         state = history.with_count(state._replace(status=where(now, status, state.status)), now)
-        return self._go_on(state, occasion, examiner.sizes, guess, curvature, verdict, nudged)
+        return self._go_on(state, occasion, standing, examiner.sizes, guess, curvature, verdict, nudged)
 
     def _occasion(self, state: Descent, now: Array) -> tuple[Occasion, Array]:
         """Tell what the pause calls for, and what is known or guessed of the scales."""
@@ -177,6 +177,7 @@ class Review(NamedTuple):
         self,
         state: Descent,
         occasion: Occasion,
+        standing: Standing,
         sizes: Array,
         guess: Array,
         curvature: Curvature,
@@ -197,7 +198,6 @@ class Review(NamedTuple):
         usable = restart.usable_scales(curvature.scales, sizes, current, g, state.progress.decrease)
         # Long steps along a bent valley keep the gradient large. If that is all that is wrong, a new model takes short
         # ones, down to the floor.
-        standing = restart.standing(state, problem, occasion.fruitless)
         creeping = (current.grad_max > SMALL_GRADIENT) & (
             curvature.gain < judge.slow_gain(standing, descent.tolerances)
         )

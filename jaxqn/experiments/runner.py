@@ -33,11 +33,11 @@ from jaxqn.searches.base import LineSearch
 from jaxqn.solve.minimize import minimize_batch
 from jaxqn.solve.options import Options
 from jaxqn.solve.result import Result
+from jaxqn.step.interface import NO_LIMIT
 from jaxqn.step.status import Status
 
 _BATCH_BYTES = 2**28  # of data and histories, so that any device can hold a batch
 _HISTORY_BYTES = 64  # for each step
-_NO_LIMIT = 2**31 - 1
 _COLUMNS = ("problem", "method", "instance", "seed", "success", "status", "nit", "nfev", "fun", "max_jac")
 
 
@@ -91,7 +91,7 @@ def _solve(job: Job, solutions: bool) -> Part:
     began = time.perf_counter()
     x0, args = job.compile()
     compiled = time.perf_counter()
-    result = solve_instances(instances, x0, args, options | {"maxfev": _NO_LIMIT})
+    result = solve_instances(instances, x0, args, options | {"maxfev": NO_LIMIT})
     result = jax.device_get(result)
     finished = time.perf_counter()
 

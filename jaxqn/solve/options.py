@@ -15,8 +15,8 @@ from jaxqn.methods.base import Method
 from jaxqn.methods.registry import check_method
 from jaxqn.searches.base import LineSearch
 from jaxqn.searches.registry import check_search
+from jaxqn.step.interface import NO_LIMIT
 
-_MOST_ITERATIONS = 2**31 - 1
 LONGEST_HISTORY = 10**7
 
 
@@ -27,7 +27,7 @@ def _count(name: str, value: Any, least: int) -> Any:
         value = value.item()
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    return min(check.whole(name, value, least), _MOST_ITERATIONS)
+    return min(check.whole(name, value, least), NO_LIMIT)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -16,7 +16,7 @@ from jaxqn.step.region import Constraints
 from jaxqn.step.space import Space
 from jaxqn.step.status import Status
 
-_NO_LIMIT = 2**31 - 1
+NO_LIMIT = 2**31 - 1  # the most that a count of steps or evaluations can hold
 _LONG_SOLVE = 200  # steps, before which a solve cannot be called slow
 
 
@@ -53,7 +53,7 @@ class Problem(NamedTuple):
     def evaluations_left(self, nfev: Array) -> Array:
         """Return how many more evaluations may be made."""
         if self.settings.maxfev is None:
-            return jnp.full_like(nfev, _NO_LIMIT)
+            return jnp.full_like(nfev, NO_LIMIT)
         return self.settings.maxfev - nfev - (0 if self.sequel is None else self.sequel.spent)
 
     def at_limit(self, state: "State") -> Array:
