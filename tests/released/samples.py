@@ -171,6 +171,29 @@ def _format_3():
     }
 
 
+def falling(t, height, rate):
+    return height * jnp.exp(-rate * t)
+
+
+def held_last():
+    """An optimizer whose state must remember that a later link has held a parameter."""
+    return optax.chain(jaxqn.optimizer(), optax.stateless(lambda updates, _: updates.at[0].set(0)))
+
+
+def _format_4():
+    """Return what only format 4 and later can hold."""
+    model = importlib.import_module("tests.released.samples").falling
+    step, carry = training_step(held_last()), (X0, held_last().init(X0))
+    for _ in range(3):
+        carry = step(*carry)
+    return {
+        "curve": jaxqn.curve_fit(model, TIMES, SIGNAL),
+        "curves": jaxqn.curve_fit(model, TIMES, np.stack([SIGNAL, 3 * SIGNAL])),
+        "held": carry,
+        "failed": jaxqn.minimize(objective, X0, maxiter=1),
+    }
+
+
 COMMANDS = {
     "ridge": ["--target", "kind", "--folds", "2", "--methods", "auto", "lbfgs"],
     "lasso": ["--target", "kind", "--folds", "2", "--methods", "auto", "lbfgs", "--penalty", "l1", "--standardize"],
@@ -197,6 +220,9 @@ def _interrupted_sweeps(folder, version):
         _keep_first_part(whole, folder / f"command-{version}-{name}")
     main(["sweep", *SENSING, "--out", str(whole)])
     _keep_first_part(whole, folder / f"command-{version}-sensing")
+    for seeds in ("1", "2"):
+        main(["sweep", *SENSING, "--seeds", seeds, "--out", str(whole)])
+    _keep_first_part(whole, folder / f"command-{version}-grown")
 
 
 def _parameters(function):
@@ -210,13 +236,13 @@ def interface():
     modules = jaxqn, jaxqn.problems, jaxqn.extend, experiments
     names = {f"{m.__name__}.{n}": getattr(m, n) for m in modules for n in m.__all__}
     solver, result = jaxqn.solver(objective), jaxqn.minimize(objective, np.zeros(3))
-    for owner in (solver, solver.init(np.zeros(3)), result.hess_inv):
+    for owner in (solver, solver.init(np.zeros(3)), result.hess_inv, jaxqn.curve_fit(falling, TIMES, SIGNAL)):
         names[type(owner).__name__] = type(owner)
     for name, value in list(names.items()):
         if inspect.isclass(value):
             names |= {f"{name}.{key}": member for key, member in vars(value).items() if not key.startswith("_")}
     found = {name: _parameters(v) if inspect.isfunction(v) else [] for name, v in names.items()}
-    found |= {name: _parameters(names[name]) for name in ("jaxqn.Result", "jaxqn.experiments.Task")}
+    found |= {name: _parameters(names[name]) for name in ("jaxqn.Result", "CurveFit", "jaxqn.experiments.Task")}
     found |= {f"METHODS[{name}]": [] for name in jaxqn.METHODS} | {f"{s.name}={s.value}": [] for s in jaxqn.Status}
     (commands,) = (action for action in _parser()._actions if isinstance(action, argparse._SubParsersAction))
     for command, parser in {"": _parser(), **commands.choices}.items():
@@ -230,6 +256,6 @@ if __name__ == "__main__":
     folder, version = Path(sys.argv[1]), sys.argv[2]
     lines = [f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in interface().items()]
     (folder / f"interface-{version}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    samples = {name: _sample(name) for name in FAMILIES} | _others() | _format_2() | _format_3()
+    samples = {name: _sample(name) for name in FAMILIES} | _others() | _format_2() | _format_3() | _format_4()
     (folder / f"objects-{version}.pickle.gz").write_bytes(gzip.compress(pickle.dumps(samples), mtime=0))
     _interrupted_sweeps(folder, version)

@@ -16,7 +16,7 @@ def positional(parameters):
     return [parameter for parameter in parameters if parameter[1] != "KEYWORD_ONLY"]
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_every_released_name_keeps_its_parameters_and_defaults(version):
     now = interface()
     for name, released in json.loads((STORED / f"interface-{version}.json").read_text()).items():

@@ -15,9 +15,11 @@ from tests.released.samples import (
     OPTIMIZERS,
     SIGNAL,
     SOLVERS,
+    TIMES,
     WHOLE_SOLVES,
     X0,
     decay,
+    held_last,
     objective,
     start,
     stiff,
@@ -34,7 +36,7 @@ def opened(version):
     return pickle.loads(gzip.decompress((STORED / f"objects-{version}.pickle.gz").read_bytes()))
 
 
-@pytest.fixture(params=[1, 2, 3])
+@pytest.fixture(params=[1, 2, 3, 4])
 def stored(request):
     return opened(request.param)
 
@@ -94,7 +96,7 @@ def test_a_batch_and_the_settings_open(stored):
     assert stored["status"] is jaxqn.Status.UNBOUNDED
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_solve_with_limits_or_a_seed_goes_on_by_step_and_by_ask_and_tell(name, version):
     sample, solver = opened(version)[f"solver {name}"], jaxqn.solver(objective, **SOLVERS[name])
@@ -119,10 +121,11 @@ def test_a_solve_that_was_stored_while_it_was_stuck_goes_on(phase):
     assert caller.result(state).x == pytest.approx([2e-8, 3], rel=1e-3)
 
 
+@pytest.mark.parametrize("version", [3, 4])
 @pytest.mark.parametrize("name", WHOLE_SOLVES)
-def test_a_solve_goes_on_from_every_state_that_it_passed_through(name):
+def test_a_solve_goes_on_from_every_state_that_it_passed_through(name, version):
     fun, x0, options = WHOLE_SOLVES[name]
-    caller, states = jaxqn.solver(None, **options), opened(3)["whole solves"][name]
+    caller, states = jaxqn.solver(None, **options), opened(version)["whole solves"][name]
     answer = caller.result(states[-1])
     for state in states:
         assert described(state) == described(jax.eval_shape(caller.start, x0))
@@ -132,7 +135,7 @@ def test_a_solve_goes_on_from_every_state_that_it_passed_through(name):
         np.testing.assert_allclose(caller.result(state).x, answer.x, rtol=1e-3)
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 @pytest.mark.parametrize(("name", "answer"), [("box", 0.5), ("schedule", 1.0)])
 def test_training_with_bounds_or_a_schedule_goes_on(name, answer, version):
     carry, opt = opened(version)[f"optimizer {name}"]["carry"], jaxqn.optimizer(**OPTIMIZERS[name])
@@ -141,8 +144,9 @@ def test_training_with_bounds_or_a_schedule_goes_on(name, answer, version):
 
 
 @pytest.mark.quick
-def test_error_bars_and_fits_open_whole():
-    errors, fit, fits = (opened(3)[name] for name in ("errors", "fit", "fits"))
+@pytest.mark.parametrize("version", [3, 4])
+def test_error_bars_and_fits_open_whole(version):
+    errors, fit, fits = (opened(version)[name] for name in ("errors", "fit", "fits"))
     assert_close(errors.cov, np.diag(1 / np.array([2, 10, 18])), 1e-6)
     assert_close(errors.stderr**2, np.diag(errors.cov))
     assert fit.success
@@ -154,14 +158,42 @@ def test_error_bars_and_fits_open_whole():
     assert "2 of 2" in repr(fits)
 
 
-def test_results_with_measured_scales_scipys_result_and_a_solver_open():
-    for result in opened(3)["minimized"].values():
+@pytest.mark.parametrize("version", [3, 4])
+def test_results_with_measured_scales_scipys_result_and_a_solver_open(version):
+    for result in opened(version)["minimized"].values():
         assert np.linalg.eigvalsh(result.hess_inv.todense()).min() > 0
         assert jaxqn.minimize(objective, X0, warm_start=result).success
-    theirs = opened(3)["scipy"]
+    theirs = opened(version)["scipy"]
     assert_close(theirs.hess_inv @ np.ones(3), theirs.hess_inv.todense().sum(axis=1))
-    solver = opened(3)["solver"]
+    solver = opened(version)["solver"]
     state = solver.init(X0)
     while not state.done:
         state = solver.step(state)
     assert_close(solver.result(state).x, np.ones(3), 1e-5)
+
+
+@pytest.mark.quick
+def test_curve_fits_open_whole():
+    one, many = opened(4)["curve"], opened(4)["curves"]
+    popt, pcov = one
+    curve, error = one.predict(TIMES)
+    assert one.success
+    assert one.names == ("height", "rate")
+    assert one.chisq == pytest.approx(np.sum((curve - SIGNAL) ** 2))
+    assert error[0] ** 2 == pytest.approx(pcov[0, 0])
+    assert "10 degrees of freedom" in repr(one)
+    assert_close(many.x[1], popt * [3, 1], 1e-6)
+    assert "2 of 2" in repr(many)
+
+
+def test_training_with_a_held_parameter_goes_on():
+    x, state = opened(4)["held"]
+    assert described(state) == described(jax.eval_shape(held_last().init, x))
+    assert_close(trained(held_last(), (x, state)), [X0[0], 1, 1], 1e-5)
+
+
+@pytest.mark.quick
+def test_a_failure_opens_with_its_message():
+    failed = opened(4)["failed"]
+    assert not failed.success
+    assert "maxiter" in failed.message

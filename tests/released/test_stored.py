@@ -70,7 +70,7 @@ def test_a_sweep_in_format_1_opens():
     assert [values[-1] for values in table["history_fun"]] == table["fun"].tolist()
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 @pytest.mark.parametrize("name", COMMANDS)
 def test_an_interrupted_path_goes_on_as_it_began(name, version, tmp_path, monkeypatch):
     monkeypatch.setattr("jaxqn.command.reports._figures", lambda *_: ())
@@ -85,13 +85,15 @@ def test_an_interrupted_path_goes_on_as_it_began(name, version, tmp_path, monkey
     pd.testing.assert_frame_equal(*fits, atol=1e-4)
 
 
-def test_an_interrupted_comparison_in_format_3_goes_on(tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", ["3-sensing", "4-sensing", "4-grown"])
+def test_an_interrupted_comparison_goes_on(name, tmp_path, monkeypatch):
     monkeypatch.setattr("jaxqn.command.reports._figures", lambda *_: ())
-    out = shutil.copytree(STORED / "command-3-sensing", tmp_path / "out")
+    out = shutil.copytree(STORED / f"command-{name}", tmp_path / "out")
     before = experiments.load(out)
     assert main(["sweep", *SENSING, "--out", str(out)]) == 0
     after = experiments.load(out)
-    pd.testing.assert_frame_equal(after[before.columns][:6], before)
+    kept = after[after["instance"].isin(before["instance"])][: len(before)].reset_index(drop=True)
+    pd.testing.assert_frame_equal(kept[before.columns], before)
     assert len(after) == 2 * 2 * 6
     assert main(["sweep", *SENSING, "--seeds", "3", "--out", str(out)]) == 0
     more = experiments.load(out)
