@@ -17,6 +17,7 @@ class Case(NamedTuple):
     x0: np.ndarray
     args: tuple[np.ndarray, ...] = ()
     lower: float | None = None
+    has_minimum: bool = True
 
 
 def _with_ones(X: np.ndarray) -> np.ndarray:

@@ -26,9 +26,11 @@ def certified(folder: str | None) -> None:
         return
     table("NIST: digits / evaluations", "file", "start", "minimize", "least_squares", "its standard errors")
     found = []
+    strict = []
     for one in regressions:
         general = jaxqn.minimize_batch(one.objective, one.starts)
         special = jaxqn.least_squares_batch(one.residual, one.starts, errors=True)
+        strict += [general.strict, special.strict]
         for i in range(2):
             digits = [nist.digits(result.x[i], one.certified) for result in (general, special)]
             found.append([*digits, nist.digits(special.stderr[i], one.stderr), general.success[i], special.success[i]])
@@ -36,6 +38,7 @@ def certified(folder: str | None) -> None:
             row(one.name, i + 1, *cells, found[-1][2])
     general, special, errors, general_success, special_success = np.array(found, float).T
     share = len(found) / 54
+    print(f"Strict: {np.sum(strict[::2])} by minimize, and {np.sum(strict[1::2])} by least_squares")
     target("nist, minimize, right to 4 digits", (general >= 4) @ general_success, least=54 * share)
     target("nist, minimize, false successes", (general < 4) @ general_success, most=0)
     target("nist, least_squares, right to 6 digits", (special >= 6) @ special_success, least=53 * share)
@@ -46,11 +49,13 @@ def certified(folder: str | None) -> None:
     for one in regressions:
         with jax.enable_x64(False):
             result = jax.device_get(jaxqn.minimize_batch(one.objective, one.starts))
-        for x, success in zip(result.x.astype(float), result.success, strict=True):
-            above.append((one.objective(x) / one.objective(one.certified) - 1, success))
-    excess, success = np.array(above, float).T
+        for x, *claims in zip(result.x.astype(float), result.success, result.strict, strict=True):
+            above.append((one.objective(x) / one.objective(one.certified) - 1, *claims))
+    excess, success, strict = np.array(above, float).T
     target("nist, minimize in float32, within 0.1% of the least f", np.sum(excess <= 1e-3), least=47 * share)
     target("nist, minimize in float32, successes more than 10% above it", (excess > 0.1) @ success, most=0)
+    print(f"Strict in float32: {strict.sum():.0f} of {success.sum():.0f} successes")
+    target("nist, minimize in float32, strict successes more than 0.1% above it", (excess > 1e-3) @ strict, most=0)
 
 
 def _rivals(fit: fits.Fit) -> dict[str, tuple[float, np.ndarray]]:

@@ -168,7 +168,7 @@ def faults(one: Draw, result: Any, dx: np.ndarray | None, gtol: float | None) ->
         true = is_minimizer(x, g, H, error, (lower, upper, l1), 1e-5 if eps < 1e-10 else 1e-3)
     else:
         true = np.all(np.abs(np.clip(np.clip(x, g - l1, g + l1), x - upper, x - lower)) <= gtol + error)
-    found += ["success is false"] * (not true)
+    found += ["a strict success is false" if result.strict else "success is false"] * (not true)
     free = (lower < x) & (x < upper) & ((x != 0) | (l1 == 0))
     H, expected = H[np.ix_(free, free)], np.zeros(N)
     if (
@@ -209,6 +209,7 @@ def trial(
     dx, result = jax.device_get((dx, result))
     counts = collections.Counter(solves=count, sound=int(problems.sound.sum()))
     counts["unsolved"] = int(np.sum(problems.sound & (result.status != 0)))
+    counts["strict"] = int(result.strict.sum())
     with np.errstate(all="ignore"):
         for i in range(count):
             counts.update(faults(*jax.tree.map(lambda leaf, i=i: leaf[i], (problems, result)), dx[i], gtol))
@@ -216,12 +217,12 @@ def trial(
 
 
 def false_claims(counts: collections.Counter) -> dict[str, int]:
-    return {name: count for name, count in counts.items() if name not in ("solves", "sound", "unsolved")}
+    return {name: count for name, count in counts.items() if name not in ("solves", "sound", "unsolved", "strict")}
 
 
 def main(count: int = 4200) -> None:
     """Every method in every region, with the dtypes and the chains taking turns."""
-    table("Soak", "method", "dtype", "region", "chain", "gtol", "solves", "unsolved", "false claims")
+    table("Soak", "method", "dtype", "region", "chain", "gtol", "solves", "strict", "unsolved", "false claims")
     pairs = enumerate(itertools.product(METHODS, ("free", "box", "l1")))
     cases = [(method, DTYPES[i % 2], region, (None, 10)[i // 2 % 2], None) for i, (method, region) in pairs]
     for dtype, gtol in zip(DTYPES, (1e-6, 1e-3), strict=True):
@@ -230,12 +231,35 @@ def main(count: int = 4200) -> None:
     total = collections.Counter()
     for seed, case in enumerate(cases):
         counts = trial(seed, count, *case)
-        row(*(part or "" for part in case), count, counts["unsolved"], false_claims(counts) or 0)
+        row(*(part or "" for part in case), count, counts["strict"], counts["unsolved"], false_claims(counts) or 0)
         total += counts
     for n, dtype in itertools.product(wide_soak.SIZES, DTYPES):
         counts = wide_soak.trial(n, WIDE_COUNT, n, dtype)
-        row(f"auto, n = {n}", dtype, "free", "", "", WIDE_COUNT, counts["unsolved"], false_claims(counts) or 0)
+        row(
+            f"auto, n = {n}",
+            dtype,
+            "free",
+            "",
+            "",
+            WIDE_COUNT,
+            counts["strict"],
+            counts["unsolved"],
+            false_claims(counts) or 0,
+        )
         total += counts
-    row("all", "", "", "", "", total["solves"], f"{total['unsolved']} of {total['sound']}", false_claims(total) or 0)
+    row(
+        "all",
+        "",
+        "",
+        "",
+        "",
+        total["solves"],
+        total["strict"],
+        f"{total['unsolved']} of {total['sound']}",
+        false_claims(total) or 0,
+    )
+    target(
+        "soak, false strict successes", sum(n for name, n in false_claims(total).items() if "strict" in name), most=0
+    )
     target("soak, false claims", sum(false_claims(total).values()), most=0)
     target("soak, solvable problems left unsolved", total["unsolved"], most=100)

@@ -1,10 +1,8 @@
-"""The default rule on the corpus, judged in float64 by SciPy: `python -m bench corpus`.
+"""The default rule on the corpus and on the traps, judged in float64 by SciPy: `python -m bench corpus`."""
 
-It uses only names that every release has, so it can be run on an earlier one to compare.
-"""
-
+import collections
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,6 +12,7 @@ import scipy.optimize
 import jaxqn
 from bench.common import row, table, target
 from bench.problems.corpus import CASES, Case
+from bench.problems.traps import TRAPS
 
 SEEDS = 6
 _NEWTON_UP_TO = 120  # variables
@@ -60,6 +59,8 @@ def left_to_gain(case: Case, x: np.ndarray) -> tuple[float, float]:
 
 def is_near(case: Case, x: np.ndarray, dtype: str) -> bool:
     """Tell whether what is left is small beside f or, where f has all but vanished, beside its fall."""
+    if not case.has_minimum:
+        return False
     value, left = left_to_gain(case, np.asarray(x, float))
     evaluate, _ = _derivatives(case.fun)
     fall = float(evaluate(case.x0, *case.args)[0]) - value
@@ -67,25 +68,37 @@ def is_near(case: Case, x: np.ndarray, dtype: str) -> bool:
     return vanished or left <= (2e-5 if dtype == "float32" else 1e-6) * max(abs(value), 1e-3 * fall * (value < 0))
 
 
-def main(names: Sequence[str] = tuple(CASES), dtypes: Sequence[str] = ("float64", "float32")) -> None:
-    table("Corpus", "problem", "n", "dtype", f"successes of {SEEDS}", "false", "failures at a minimum", "evaluations")
-    false_successes = 0
-    for name in names:
-        cases = [CASES[name](np.random.default_rng(seed)) for seed in range(SEEDS)]
-        for dtype in dtypes:
-            success = []
-            near = []
+def solved(case: Case, dtype: str, **options: Any) -> tuple[Case, jaxqn.Result]:
+    """Solve a case as a user would. Also returns it with its data rounded to the dtype."""
+    args = tuple(arg.astype(dtype) for arg in case.args)
+    with jax.enable_x64(dtype == "float64"):
+        result = jax.device_get(jaxqn.minimize(case.fun, case.x0.astype(dtype), args, lower=case.lower, **options))
+    return case._replace(args=tuple(arg.astype(float) for arg in args)), result
+
+
+def _survey(title: str, families: dict[str, Callable[[np.random.Generator], Case]]) -> collections.Counter:
+    columns = "successes", "strict", "false", "false and strict", "failures at a minimum"
+    table(f"{title}: {SEEDS} of each", "problem", "n", "dtype", *columns, "evaluations")
+    total = collections.Counter()
+    for name, family in families.items():
+        for dtype in ("float64", "float32"):
+            counts = collections.Counter()
             evaluations = []
-            for case in cases:
-                case = case._replace(args=tuple(arg.astype(dtype).astype(float) for arg in case.args))
-                with jax.enable_x64(dtype == "float64"):
-                    args = tuple(arg.astype(dtype) for arg in case.args)
-                    result = jax.device_get(jaxqn.minimize(case.fun, case.x0.astype(dtype), args, lower=case.lower))
-                success.append(bool(result.success))
-                near.append(is_near(case, result.x, dtype))
+            for seed in range(SEEDS):
+                case, result = solved(family(np.random.default_rng(seed)), dtype)
+                near = is_near(case, result.x, dtype)
+                success, strict = bool(result.success), bool(result.strict)
+                flags = success, strict, success and not near, strict and not near, near and not success
+                counts.update({column: int(flag) for column, flag in zip(columns, flags, strict=True)})
                 evaluations.append(int(result.nfev))
-            false = int(np.sum(np.array(success) & ~np.array(near)))
-            missed = int(np.sum(~np.array(success) & np.array(near)))
-            row(name, len(case.x0), dtype, sum(success), false, missed, f"{min(evaluations)} to {max(evaluations)}")
-            false_successes += false
-    target("corpus, false successes", false_successes, most=0)
+            row(name, len(case.x0), dtype, *counts.values(), f"{min(evaluations)} to {max(evaluations)}")
+            total += counts
+    row("all", "", "", *(total[column] for column in columns), "")
+    return total
+
+
+def main() -> None:
+    usual = _survey("Corpus", CASES)
+    traps = _survey("Traps", TRAPS)
+    target("corpus, false successes", usual["false"], most=0)
+    target("traps, false strict successes", traps["false and strict"], most=0)

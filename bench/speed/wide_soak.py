@@ -14,6 +14,7 @@ import jaxqn
 
 SIZES = (33, 80, 200)
 FAMILIES = ("regression", "counts", "saddle", "runaway", "separable")
+STRICT_MINIMA = FAMILIES[:3]
 LEAST = 1.0  # of every family but the last, which has no minimum
 NEAR = {"float64": 1e-5, "float32": 1e-3}  # what a success may leave, as a share of that
 ACCEPTABLE = 2e-6  # and as a share of the fall of f, since small units make any gradient small
@@ -50,7 +51,7 @@ def trial(seed: int, count: int, n: int, dtype: str) -> collections.Counter:
         x0 = np.zeros((count, n), dtype)
         result = jax.device_get(jaxqn.minimize_batch(objective, x0, (kind, R, c, scale, units), maxiter=2000))
 
-    counts = collections.Counter(solves=count)
+    counts = collections.Counter(solves=count, strict=int(result.strict.sum()))
     for i, family in enumerate(kind):
         has_minimum = FAMILIES[family] != "separable"
         with np.errstate(all="ignore"):
@@ -59,6 +60,8 @@ def trial(seed: int, count: int, n: int, dtype: str) -> collections.Counter:
         allowed = NEAR[dtype] * LEAST + ACCEPTABLE * (first - LEAST)
         counts["sound"] += has_minimum
         counts["unsolved"] += has_minimum and not result.success[i]
-        if result.success[i] and not (has_minimum and value - LEAST <= allowed):
+        if result.strict[i] and not (FAMILIES[family] in STRICT_MINIMA and value - LEAST <= NEAR[dtype] * LEAST):
+            counts[f"a strict success is false: {FAMILIES[family]}"] += 1
+        elif result.success[i] and not (has_minimum and value - LEAST <= allowed):
             counts[f"success is false: {FAMILIES[family]}"] += 1
     return counts

@@ -40,7 +40,6 @@ _GROWTH = 16  # the most, from one slice's budget to the next
 _ANY_BUDGET = 2**30  # evaluations, which an int32 can count down from
 _SMALL = 2**12  # bytes that cost less to hand over with each slice than to move beforehand
 _SLOW = 2e8  # multiply-adds a second, to size the first slice by
-_OVERHEAD = 1e4  # multiply-adds that a pass costs at the least
 
 
 def _on_host(leaf: Any) -> Any:
@@ -130,9 +129,9 @@ def _key(plan: Plan, place: Place, problem: Problem) -> tuple[Any, ...]:
     return dataclasses.replace(plan, progress=False, listener=None), place, tree, types, jax_setting("jax_enable_x64")
 
 
-def _first_budget(plan: Plan, state: Any, lanes: int) -> int:
+def _first_budget(plan: Plan, state: Any, width: int) -> int:
     work = plan.machine.objective.cost + sum(leaf.size for leaf in jax.tree.leaves(state))
-    return math.ceil(_SLICE * _SLOW / (_OVERHEAD + lanes * work)) if plan.machine.objective.plain else 1
+    return math.ceil(_SLICE * _SLOW / (lanes.LEAST_PASS + width * work)) if plan.machine.objective.plain else 1
 
 
 def _compile_one(plan: Plan, place: Place, problem: Problem) -> _Compiled:
@@ -144,8 +143,10 @@ def _compile_one(plan: Plan, place: Place, problem: Problem) -> _Compiled:
     def packed(state: Any) -> tuple[Any, Model]:
         return packing.pack(state._replace(model=None)), state.model
 
+    first = lanes.schedule_of_one(plan, problem, place.on_cpu, place.device, fused=place.on_cpu)
+
     def make(fused: bool) -> Callable[..., Any]:
-        schedule = lanes.schedule_of_one(plan, problem, place.on_cpu, place.device, fused)
+        schedule = first if fused else first._replace(kernel=None)
 
         def solve(carry: tuple[Any, Model], problem: Problem, budget: Array) -> tuple[Any, tuple[Outcome, Array]]:
             rest, model = carry
@@ -157,7 +158,7 @@ def _compile_one(plan: Plan, place: Place, problem: Problem) -> _Compiled:
         return schedule.whole(solve)
 
     carry = jax.eval_shape(packed, blank)
-    run = compiled(make, (carry, *place.put((problem, np.int32(0)))), place.on_cpu)
+    run = compiled(make, (carry, *place.put((problem, np.int32(0)))), place.on_cpu, hoists=first.hoists)
     return _Compiled(run, carry, _first_budget(plan, blank, 1))
 
 
@@ -221,7 +222,7 @@ def _compile_queue(
         return solve_batch
 
     carry = jax.eval_shape(first.empty, problem)
-    run = compiled(make, (carry, problem, shard, place.put(np.int32(0))), place.on_cpu, schedule.heavy)
+    run = compiled(make, (carry, problem, shard, place.put(np.int32(0))), place.on_cpu, schedule.heavy, schedule.hoists)
     libraries = blas.libraries_of(run) if queues > 1 else None
     return _Compiled(run, carry, _first_budget(plan, carry.lanes.states, first.schedule.lanes), libraries)
 

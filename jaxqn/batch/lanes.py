@@ -15,6 +15,8 @@ from jaxqn.xla.hints import tuned
 
 _CACHE = 2**20  # bytes that the lanes of one CPU core should stay within
 _LARGE_MATRIX = 32  # rows
+LEAST_PASS = 1e4  # multiply-adds that a pass costs at the least
+_WORTH_HOISTING = 0.02  # the share of a pass that may be spent on what is the same at every pass, to compile sooner
 
 # A data-centre GPU, roughly. The lanes follow the square root of these, so they need not be close.
 _LAUNCHES = 1e-4  # seconds a pass
@@ -61,7 +63,8 @@ def schedule(
     state = jax.eval_shape(machine.blank, one)
     shared = _bytes(grid.shared(problem))
     own = _bytes(one) - shared
-    lanes = plan.lanes or (1 if machine.objective.calls_out else None)  # a callback may not map
+    # A callback may not map. Nor does an adaptive loop gain on a CPU, where every lane would wait for the longest.
+    lanes = plan.lanes or (1 if machine.objective.calls_out or on_cpu and not machine.objective.plain else None)
     objective = jax.make_jaxpr(machine.evaluate)(state, one).jaxpr
     if not on_cpu:
         lane = 2 * (own + _bytes(state)) + jaxprs.intermediate_bytes(objective)  # a loop holds its state twice
@@ -80,10 +83,10 @@ def schedule(
         if plan.chain > 1:  # runs are few and long, so every wave of them should be full
             lanes = ceil_div(jobs, ceil_div(jobs, lanes))
     lanes = min(lanes, jobs)
-    kernel = "solver" if fused else None
     if whole and lanes == 1:
-        kernel = "all"
-    return Schedule(lanes, kernel=kernel, heavy=lanes > 1 and shared > own)
+        fixed = jaxprs.fixed_cost(objective, [True] * len(jax.tree.leaves(state)))
+        return Schedule(lanes, kernel="all", hoists=fixed > _WORTH_HOISTING * (LEAST_PASS + jaxprs.cost(objective)))
+    return Schedule(lanes, kernel="solver" if fused else None, heavy=lanes > 1 and shared > own)
 
 
 def schedule_of_one(plan: Plan, problem: Problem, on_cpu: bool, device: Any, fused: bool) -> Schedule:

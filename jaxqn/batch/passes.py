@@ -23,6 +23,7 @@ class Schedule(NamedTuple):
     stride: int = 1  # passes between two tests for lanes that have paused
     kernel: str | None = None  # what is one CPU kernel: `"all"`, `"solver"` without the objective, or nothing
     heavy: bool = False  # the objective on shared data is nearly all the work
+    hoists: bool = True  # XLA is to look for work that it can move out of the loops
 
     def over(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Map a function over the lanes. A single lane has no axis, so its products stay matrix by vector."""

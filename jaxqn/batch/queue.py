@@ -17,6 +17,7 @@ from jaxqn.batch.grid import Grid, Shard
 from jaxqn.batch.passes import Budget, Schedule, lasts, spend, zeros
 from jaxqn.linalg import where
 from jaxqn.step.interface import Machine, Outcome, Problem, State, descending, running
+from jaxqn.xla.control import seldom
 
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "unique_indices": True, "wrap_negative_indices": False}
 _GROUPS = 4  # a group is one of this many parts of the lanes, so on average half a part is waiting
@@ -183,7 +184,10 @@ class _Work(NamedTuple):
         loads = ~lanes.busy & (lanes.jobs < self.shard.jobs)
 
         def load(state: State, link: Link | None, own: list[Array], now: Array) -> State:
-            return self.queue.machine.load(state, self._posed(own, link), now)
+            machine = self.queue.machine
+            if schedule.lanes > 1:
+                return machine.load(state, self._posed(own, link), now)
+            return seldom(now, lambda: machine.load(state, self._posed(own, link), jnp.array(True)), state)
 
         states = schedule.solver(schedule.over(load))(lanes.states, lanes.links, lanes.own, loads)
         return carry._replace(

@@ -20,15 +20,17 @@ from jaxqn.descent.machine import QuasiNewton
 from jaxqn.descent.steps import Descent, Pass
 from jaxqn.linalg import dot, finite, norm, select, tiny, where
 from jaxqn.methods.base import make_pair
-from jaxqn.step import history, stopping
-from jaxqn.step.interface import Problem, paused, running
+from jaxqn.step import history
+from jaxqn.step.interface import NO_LIMIT, Problem, paused, running
 from jaxqn.step.point import Point
 from jaxqn.step.region import Box
-from jaxqn.step.status import Status
+from jaxqn.step.status import Grade, Status
+from jaxqn.step.tolerances import GROWTH, HANDFUL
 from jaxqn.verdict import judge, scales, walk
-from jaxqn.verdict.judge import Standing
+from jaxqn.verdict.judge import Levels
 from jaxqn.verdict.krylov import steps_after
-from jaxqn.verdict.products import difference_point, difference_product
+from jaxqn.verdict.ruling import Ruling, Verdict
+from jaxqn.verdict.site import difference_point, difference_product
 from jaxqn.xla.control import branch
 from jaxqn.xla.hints import once
 
@@ -65,11 +67,11 @@ class Probe(NamedTuple):
 
 
 class Stepwise(NamedTuple):
-    """A solve in progress. The descent's notes are only the count of fruitless rounds and two flags."""
+    """A solve in progress. The descent's notes are only the count of rounds in vain and two flags."""
 
     descent: Descent
     probe: Probe
-    fruitless: Array
+    in_vain: Array
     fell: Array  # since the last pause
     met_gtol: Array
 
@@ -109,7 +111,7 @@ class Stepper:
         def probe_point() -> Array:
             difference = self._difference(state)
             beside = difference_point(
-                region, x, once(difference.reach * difference.direction, own.nfev), self.descent.tolerances.eps
+                region, x, once(difference.reach * difference.direction, own.nfev), self.descent.tolerances
             )
             walked = region.cell(x, False).clip(x + once(state.probe.distance * state.probe.vector, own.nfev))
             point = where(state.probe.in_phase(Phase.WALK), walked, beside)
@@ -119,10 +121,7 @@ class Stepper:
         return where(running(own), branch(~state.probe.in_phase(Phase.DESCENT), probe_point, trial), x)
 
     def _free(self, v: Array, point: Point) -> Array:
-        region = self.descent.region
-        if not isinstance(region, Box):
-            return v
-        return where(~region.edge(point.x) | (region.gradient(point) != 0), v, 0)
+        return where(self.descent.region.free(point), v, 0)
 
     def _difference(self, state: Stepwise) -> _Difference:
         current = state.descent.current
@@ -173,7 +172,7 @@ class Stepper:
         product = difference_product(difference.direction, trial.x - own.current.x, trial.g - own.current.g)
         product = self._free(product, own.current)
         if isinstance(region, Box):
-            product += finite(jnp.abs(g) / region.room(own.current)) * difference.direction
+            product += region.barrier(own.current) * difference.direction
         state, lengths, rescales, refused = self._balance(
             state, asked.probe.in_phase(Phase.SCALES), difference, product
         )
@@ -188,34 +187,30 @@ class Stepper:
         own = state.descent
         guess, unlike = scales.first_guess(own.current.x, region.gradient(own.current), self.descent.tolerances)
         hopeful = now & ~cold & (own.stuck | own.satisfied)
-        fruitless = where(
-            hopeful, where(state.fell | (own.terms.refusals == 0), 0, state.fruitless + 1), state.fruitless
-        )
+        in_vain = where(hopeful, where(state.fell | (own.terms.aim == 1), 0, state.in_vain + 1), state.in_vain)
         probes = (hopeful | discards | cold & unlike & self.machine.scales_early) & jnp.isfinite(own.current.grad_max)
         probes &= self._judges or self.problem.settings.search.guarded
         most = jnp.full_like(own.nit, scales.MOST_PRODUCTS)
         state = state._replace(
             probe=state.probe.to(Phase.SCALES, probes, vector=guess, tally=most, judging=hopeful & self._judges),
-            fruitless=fruitless,
+            in_vain=in_vain,
             fell=state.fell & ~hopeful,
         )
         refused |= hopeful & (not self._judges)
 
-        nudged = region.nudged(self.descent.space, own.current.x)
-        status = self._status(state, minimum, running_off, refused, nudged)
-        own = history.with_count(own._replace(status=status), status != int(Status.RUNNING))
+        ruling = self._ruling(state, minimum, running_off, refused)
+        own = history.with_count(own._replace(status=ruling.status), ruling.status != int(Status.RUNNING))
         early = 1 + scales.MOST_PRODUCTS  # evaluations by which the scales at the start have been measured
-        own = restart.from_scales(
-            self.descent, own, rescales | cold, lengths, measured=rescales, cold=(own.nit == 0) & (own.nfev <= early)
+        afresh = restart.Afresh(rescales | cold, lengths, measured=rescales, cold=(own.nit == 0) & (own.nfev <= early))
+        own = restart.restarted(self.descent, own, afresh, None, ruling)
+        own = restart.after_refusal(
+            self.descent, own, refused, self.descent.tolerances.rounding * own.progress.decrease
         )
-        own = restart.after_refusal(own, refused, error=self.descent.tolerances.rounding * own.progress.decrease)
-        if self.problem.constraints is not None:
-            own = restart.leap(own, ~jnp.isfinite(own.current.grad_max), nudged)
         gtol = self.problem.settings.gtol
         return state._replace(descent=own, met_gtol=state.met_gtol if gtol is None else own.current.grad_max <= gtol)
 
-    def _standing(self, state: Stepwise) -> Standing:
-        return restart.standing(state.descent, self.problem, state.fruitless)._replace(energy=state.probe.energy)
+    def _levels(self, state: Stepwise) -> Levels:
+        return self.descent.levels(state.descent, retried=state.in_vain > 0)._replace(energy=state.probe.energy)
 
     def _balance(
         self, state: Stepwise, now: Array, difference: _Difference, product: Array
@@ -229,9 +224,9 @@ class Stepper:
         probe = probe.to(Phase.SCALES, now, vector=lengths, tally=probe.tally - 1, energy=energy)
 
         g = self.descent.region.gradient(own.current)
-        allowed = judge.allowed_gain(self._standing(state._replace(probe=probe)), self.descent.tolerances)
-        goes_on = done & probe.judging & (judge.least_gain(g, lengths) <= allowed)
-        steps = jnp.minimum(steps_after(own.nit, jnp.array(False)), len(g) + 1)
+        allowed = judge.allowed_gap(self._levels(state._replace(probe=probe)), self.descent.tolerances)
+        goes_on = done & probe.judging & (judge.least_gap(g, lengths) <= allowed)
+        steps = jnp.minimum(steps_after(own.nit, least=HANDFUL), len(g) + 1)
         probe = probe.to(Phase.DESCENT, done).to(Phase.GAIN, goes_on, vector=g, tally=steps, gain=0 * energy)
         guarded = self.problem.settings.search.guarded
         rescales = done & (~goes_on | own.stuck) & guarded
@@ -254,8 +249,8 @@ class Stepper:
         )
         gain = probe.gain + where(curved, -alpha * slope, jnp.abs(slope)) / 2
 
-        standing = self._standing(state)
-        too_much = now & ~(gain <= judge.allowed_gain(standing, tolerances))
+        levels = self._levels(state)
+        too_much = now & ~(gain <= judge.allowed_gap(levels, tolerances))
         solved = (probe.tally <= 1) | ~curved | (gain - probe.gain <= tolerances.eps * probe.gain)
         x = own.current.x
         radial = self._free(where(dot(self.descent.region.gradient(own.current), x) > 0, -x, x), own.current)
@@ -263,27 +258,27 @@ class Stepper:
         probe = probe.to(Phase.GAIN, now, vector=r + alpha * finite(product), tally=probe.tally - 1, gain=gain)
         direction = where(curvature < 0, across, radial)
         probe = probe.to(
-            Phase.WALK, now & solved, vector=direction, tally=0 * probe.tally, distance=self._first_stride(standing)
+            Phase.WALK, now & solved, vector=direction, tally=0 * probe.tally, distance=self._first_stride(levels)
         )
         own = own._replace(model=method.update(own.model, pair))
         return state._replace(descent=own, probe=probe.to(Phase.RESUME, too_much)), too_much
 
-    def _first_stride(self, standing: Standing) -> Array:
+    def _first_stride(self, levels: Levels) -> Array:
         tolerances = self.descent.tolerances
-        bend = jnp.maximum(standing.decrease, standing.energy)
-        return walk.first_stride(bend, judge.least_change(standing, tolerances), tolerances.eps)
+        bend = jnp.maximum(levels.decrease, levels.energy)
+        return walk.first_stride(bend, judge.least_change(levels, tolerances), tolerances.eps)
 
     def _walk(self, state: Stepwise, now: Array, trial: Point) -> tuple[Stepwise, Array, Array, Array]:
         """Take in a stride. Also tells whether x is a minimum, whether it runs off, and whether it has moved lower."""
         own = state.descent
         probe = state.probe
         region = self.descent.region
-        standing = self._standing(state)
+        levels = self._levels(state)
         trial = region.measured(own.current, trial, jnp.full_like(probe.gain, -1))
         rise = where(jnp.isfinite(trial.grad_max), trial.f - own.current.f, jnp.inf).astype(probe.gain.dtype)
-        lower, higher = walk.compared(rise, judge.least_change(standing, self.descent.tolerances))
+        lower, higher = walk.compared(rise, judge.least_change(levels, self.descent.tolerances))
         lower &= now
-        turns = now & ~lower & (higher | (probe.distance >= walk.FARTHEST))
+        turns = now & ~lower & (higher | (probe.distance >= judge.FARTHEST))
         slope = dot(region.gradient(own.current), probe.vector)
         outward = (probe.tally == 0) & (dot(own.current.x, probe.vector) > 0)
         running_off = turns & ~higher & outward & judge.is_running_off(slope, probe.gain, underflowed=own.on_a_tail)
@@ -291,27 +286,22 @@ class Stepper:
         moves = lower & (own.nit < self.problem.settings.maxiter) & self.problem.settings.search.guarded
         moved = own._replace(current=select(moves, trial, own.current), nit=own.nit + moves.astype(jnp.int32))
         moved = history.recorded(moved, probe.distance, self.problem.settings.method.diagnostics(own.model), moves)
-        further = probe.to(Phase.WALK, now, distance=walk.GROWTH * probe.distance)
+        further = probe.to(Phase.WALK, now, distance=GROWTH * probe.distance)
         further = further.to(
-            Phase.WALK, turns, vector=-probe.vector, tally=probe.tally + 1, distance=self._first_stride(standing)
+            Phase.WALK, turns, vector=-probe.vector, tally=probe.tally + 1, distance=self._first_stride(levels)
         )
         state = state._replace(descent=moved, probe=further, fell=state.fell | moves)
         return state, turns & (probe.tally > 0), running_off | lower & ~moves, moves
 
-    def _status(self, state: Stepwise, minimum: Array, running_off: Array, refused: Array, nudged: Array) -> Array:
-        own = state.descent
-        region = self.descent.region
+    def _ruling(self, state: Stepwise, minimum: Array, running_off: Array, refused: Array) -> Ruling:
+        """Rule as `minimize` does, but let a test that has begun go on past `maxiter`."""
+        probe = state.probe
+        verdict = None
         if self._judges:
-            given_up = refused & (state.fruitless > 1) | running_off
-            converged = minimum
-        else:
-            given_up = refused & (state.fruitless > 0)
-            converged = stopping.meets_gtol(region, own.current, self.problem, own, state.met_gtol | given_up)
-        probing = (state.probe.phase > int(Phase.DESCENT)) & (state.probe.phase <= int(Phase.WALK))
-        testing = probing & state.probe.judging
-        (out_of_steps, _), out_of_evaluations = stopping.limits(self.problem, own)
-        return stopping.first_of(
-            *restart.endings(self.descent, own, nudged, converged, given_up),
-            (out_of_steps & ~testing, Status.MAX_ITERATIONS),
-            out_of_evaluations,
-        )
+            grade = where(minimum, int(Grade.UNCONFIRMED), jnp.int32(Grade.NONE))
+            verdict = Verdict(grade, probe.gain, dead_end=running_off)
+        testing = (probe.phase > int(Phase.DESCENT)) & (probe.phase <= int(Phase.WALK)) & probe.judging
+        settings = self.problem.settings
+        problem = self.problem._replace(settings=settings._replace(maxiter=where(testing, NO_LIMIT, settings.maxiter)))
+        in_vain = where(refused, state.in_vain, 0)
+        return restart.ruling(self.descent._replace(problem=problem), state.descent, verdict, in_vain, state.met_gtol)

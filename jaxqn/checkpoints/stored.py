@@ -4,6 +4,7 @@ Its leaves and their names can never change. So what it has no leaf for is packe
 while the solver probes, the probes borrow the leaves of the line search.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,20 +12,21 @@ from jax import Array
 
 from jaxqn._pytrees import PyTree
 from jaxqn.checkpoints.stepwise import Phase, Probe, Stepwise
-from jaxqn.descent.restart import DEPTH
+from jaxqn.descent.restart import DEPTH, TIGHTENING
 from jaxqn.descent.steps import Descent, Progress, Terms
 from jaxqn.linalg import select, where
 from jaxqn.methods.base import Model
 from jaxqn.searches.base import Bracket
 from jaxqn.step.point import Point
 from jaxqn.step.search import Line
+from jaxqn.step.status import NO_GAP, Grade, Status
 
 # From format 4, `Watch.idle` holds these fields, lowest bits first. Each is cut off at the most that it can hold.
 _BITS = {
     "idle": 11,
     "phase": 3,
     "refusals": 3,
-    "fruitless": 2,
+    "in_vain": 2,
     "slow": 8,
     "fell": 1,
     "stuck": 1,
@@ -120,6 +122,7 @@ def opened(state: StoredState, rounding: float) -> Stepwise:
         distance=bracket.longest,
     )
     no = jnp.array(False)
+    converged = state.status == int(Status.CONVERGED)
     descent = Descent(
         current=current,
         line=Line(direction=-state.line.Hg, slope=-state.line.fall, bracket=bracket, fresh=state.line.fresh),
@@ -137,9 +140,10 @@ def opened(state: StoredState, rounding: float) -> Stepwise:
         terms=Terms(
             floor=where(state.nfev == 0, -jnp.inf, -DEPTH[current.x.dtype.itemsize] * watch.magnitude),
             error=where(watch.widened, rounding * watch.recent_fall, 0),
-            refusals=fields["refusals"],
+            aim=TIGHTENING ** -fields["refusals"].astype(current.x.dtype),
         ),
         notes=None,
+        covariance=None,
         started=(state.nfev > 0) & jnp.isfinite(current.grad_max),
         learns=~no,
         paused=no,
@@ -147,11 +151,13 @@ def opened(state: StoredState, rounding: float) -> Stepwise:
         on_a_tail=fields["hint"] > 0,
         stuck=fields["stuck"] > 0,
         status=state.status,
+        grade=where(converged, int(Grade.UNCONFIRMED), jnp.int32(Grade.NONE)),
+        gap=where(converged & probe.in_phase(Phase.WALK), probe.gain, NO_GAP),
         nit=state.nit,
         nfev=state.nfev,
         history=state.history,
     )
-    return Stepwise(descent, probe, fields["fruitless"], fell=fields["fell"] > 0, met_gtol=fields["hint"] > 0)
+    return Stepwise(descent, probe, fields["in_vain"], fell=fields["fell"] > 0, met_gtol=fields["hint"] > 0)
 
 
 def closed(state: Stepwise, has_gtol: bool) -> StoredState:
@@ -172,8 +178,8 @@ def closed(state: Stepwise, has_gtol: bool) -> StoredState:
     fields = {
         "idle": progress.idle,
         "phase": probe.phase,
-        "refusals": descent.terms.refusals,
-        "fruitless": state.fruitless,
+        "refusals": jnp.round(-jnp.log(descent.terms.aim) / math.log(TIGHTENING)),
+        "in_vain": state.in_vain,
         "slow": progress.slow,
         "fell": state.fell,
         "stuck": descent.stuck,
@@ -210,4 +216,4 @@ def first(descent: Descent) -> StoredState:
     zero = jnp.zeros_like(descent.line.slope)
     no = jnp.array(False)
     probe = Probe(phase=count, vector=descent.current.g, tally=count, judging=no, energy=zero, gain=zero, distance=zero)
-    return closed(Stepwise(descent, probe, fruitless=count, fell=no, met_gtol=no), has_gtol=False)
+    return closed(Stepwise(descent, probe, in_vain=count, fell=no, met_gtol=no), has_gtol=False)

@@ -68,7 +68,7 @@ def solve(plan: Plan, source: TracedObjective, grid: Grid, problem: Problem) -> 
     run: Any = jax.custom_jvp(lambda problem: forward(problem))
 
     def derivative(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Outcome, Outcome]:
-        keeping = dataclasses.replace(plan, machine=plan.machine.keeping_model())
+        keeping = dataclasses.replace(plan, machine=dataclasses.replace(plan.machine, keep_model=True))
         with jax.enable_x64(wide):
             outcome = solve(keeping, source, grid, primals[0])
             both = outcome, implicit.tangent(source, grid, primals[0], tangents[0], outcome)

@@ -1,7 +1,6 @@
 """The descent and its review, as the machine that a queue runs."""
 
 import dataclasses
-from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,14 +8,12 @@ from jax import Array
 from jaxqn.descent.review import Notes, Review
 from jaxqn.descent.steps import Descent, Pass, Progress, Terms
 from jaxqn.linalg import dot, select, where
-from jaxqn.methods.base import Model
 from jaxqn.step import history
-from jaxqn.step.history import History
-from jaxqn.step.interface import Objective, Outcome, Problem
+from jaxqn.step.interface import Machine, Problem
 from jaxqn.step.point import Point
 from jaxqn.step.region import region_of
 from jaxqn.step.search import Line
-from jaxqn.step.status import Status
+from jaxqn.step.status import Grade
 from jaxqn.step.tolerances import Tolerances
 from jaxqn.verdict.covariance import Covariance
 
@@ -24,15 +21,11 @@ _MISFIT = 10  # an inherited model is poor if its first step is this many times 
 
 
 @dataclasses.dataclass(frozen=True)
-class QuasiNewton:
-    """The machine behind `minimize` and `minimize_batch`. `interface.Machine` describes its methods."""
+class QuasiNewton(Machine):
+    """The machine behind `minimize` and `minimize_batch`."""
 
-    objective: Objective
-    history: History | None
-    keep_model: bool
     scales_early: bool  # it may measure scales before its first step
-    forms_matrix: bool = False  # it measures the whole Hessian
-    errors: bool = False  # and gives error bars from that
+    forms_matrix: bool = False  # it measures the whole Hessian, as error bars need
 
     def descent(self, problem: Problem) -> Pass:
         """Return the descent of a problem."""
@@ -47,7 +40,8 @@ class QuasiNewton:
         no = jnp.array(False)
         model = method.init(current.x, zero + 1) if problem.model is None else problem.model
         bracket = problem.settings.search.start(zero, current.g)._replace(step=zero)
-        state = Descent(
+        state = Descent.first(
+            problem=problem,
             current=current,
             line=Line(direction=current.g, slope=zero - 1, bracket=bracket, fresh=no),
             model=model,
@@ -61,24 +55,20 @@ class QuasiNewton:
                 contradicted=no,
                 met_minus_infinity=no,
             ),
-            terms=Terms(floor=current.f - jnp.inf, error=zero, refusals=count),
+            terms=Terms(floor=current.f - jnp.inf, error=zero, aim=zero + 1),
             notes=Notes(
                 beginning=~no,
                 scales=jnp.ones_like(current.x),
                 last_f=current.f + jnp.inf,
-                fruitless=count,
+                in_vain=count,
+                trusted=no,
                 met_gtol=no,
-                covariance=Covariance.unknown(current.x) if self.errors else None,
             ),
-            started=no,
             learns=no,
-            paused=no,
             satisfied=no,
             stuck=no,
             on_a_tail=no,
-            status=count + int(Status.RUNNING),
-            nit=count,
-            nfev=count,
+            covariance=Covariance.unknown(current.x) if self.errors else None,
             history=None,
         )
         return history.begun(self.history, state, method.diagnostics(model))
@@ -90,7 +80,9 @@ class QuasiNewton:
             model = select(sequel.keeps_model, state.model, model)
             blank = blank._replace(
                 progress=blank.progress._replace(decrease=where(sequel.warm, state.progress.decrease, 0)),
-                notes=blank.notes._replace(scales=state.notes.scales),
+                notes=blank.notes._replace(
+                    scales=state.notes.scales, trusted=sequel.keeps_model & (state.grade == int(Grade.STRICT))
+                ),
             )
         return select(now, blank._replace(model=model), state)
 
@@ -102,21 +94,6 @@ class QuasiNewton:
 
     def review(self, state: Descent, problem: Problem) -> Descent:
         return Review(self.descent(problem), self.objective, self.forms_matrix, self.scales_early).run(state)
-
-    def outcome(self, state: Descent) -> Outcome:
-        outcome = Outcome.of(self.objective.space, self.objective.dtype, state, self.kept(state.model))
-        return outcome._replace(
-            covariance=state.notes.covariance and state.notes.covariance.shaped(self.objective.space)
-        )
-
-    def kept(self, model: Model) -> Model:
-        return model if self.keep_model else None
-
-    def keeping_model(self) -> Self:
-        return dataclasses.replace(self, keep_model=True)
-
-    def quicker(self) -> None:
-        return None
 
     def misfits(self, state: Descent, trial: Point) -> Array:
         line = state.line

@@ -1,19 +1,21 @@
-"""Ending a paused descent, or setting it going again: the model that it starts from, and its first line."""
+"""Ending a paused descent, or setting it going again from a point, a direction and scales."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.descent.steps import Descent, Pass
-from jaxqn.linalg import dot, select, tiny, where
-from jaxqn.step import stopping
-from jaxqn.step.interface import Problem, running
-from jaxqn.step.point import Point
+from jaxqn.linalg import dot, select, where
+from jaxqn.step.interface import running
 from jaxqn.step.search import Line, descends, first_scale, preconditioned_length
 from jaxqn.step.status import Status
-from jaxqn.step.tolerances import FEW_VARIABLES
-from jaxqn.verdict.judge import Standing
+from jaxqn.step.tolerances import FEW_VARIABLES, GROWTH, PATIENCE
+from jaxqn.verdict.ruling import Ruling, Tries, Verdict, rule
+from jaxqn.xla.hints import once, settled
 
 _FIRST_STEP = 0.2  # the most, as a share of a variable's value: far from a minimum, a longer step may land on a plateau
+TIGHTENING = GROWTH**2  # what a refused pause divides the aim by, for a clearly more accurate x
 DEPTH = {4: 1e20, 8: 1e30}  # by the bytes of a float: how many times its first size f must sink, to be unbounded
 
 
@@ -26,47 +28,35 @@ def at_start(state: Descent) -> Descent:
     return state._replace(progress=progress, terms=state.terms._replace(floor=floor))
 
 
-def standing(state: Descent, problem: Problem, fruitless: Array) -> Standing:
-    """Return where a descent stands, less its energy, which is still to be measured."""
-    progress = state.progress
-    return Standing(
-        height=jnp.abs(state.current.f).astype(progress.noise.dtype),
-        decrease=progress.decrease,
-        energy=jnp.zeros_like(progress.noise),
-        noise=progress.noise,
-        grad_max=state.current.grad_max,
-        slow=progress.slow,
-        last_chance=problem.near_limit(state),
-        fruitless=fruitless > 0,
-    )
-
-
-def endings(descent: Pass, state: Descent, nudged: Array, converged: Array, given_up: Array) -> list[stopping.Reason]:
-    """Return the reasons for which a paused descent ends, but for the user's limits."""
-    guarded = descent.problem.settings.search.guarded
+def ruling(descent: Pass, state: Descent, verdict: Verdict | None, in_vain: Array, met_gtol: Array) -> Ruling:
+    """Rule on a pause of a descent."""
     f = state.current.f
     sunk = f * descent.tolerances.eps < state.terms.floor / DEPTH[state.current.x.dtype.itemsize]
-    return [
-        *stopping.bad_start(descent.problem, descent.region, state, nudged, first_try=state.nfev == 1),
-        (converged, Status.CONVERGED),
-        (not guarded and state.stuck, Status.DIVERGED),
-        (guarded and f < state.terms.floor, Status.UNBOUNDED),
-        (given_up & (sunk | state.progress.met_minus_infinity), Status.UNBOUNDED),  # out of range, not of precision
-        (given_up & state.progress.contradicted, Status.LINE_SEARCH_FAILED),
-        (given_up, Status.PRECISION_LIMIT),
-    ]
+    tries = Tries(
+        first=state.nfev == 1,
+        in_vain=in_vain,
+        met_gtol=met_gtol,
+        contradicted=state.progress.contradicted,
+        out_of_range=sunk | state.progress.met_minus_infinity,
+    )
+    guarded = descent.problem.settings.search.guarded
+    failure = (f < state.terms.floor, Status.UNBOUNDED) if guarded else (state.stuck, Status.DIVERGED)
+    return rule(descent.problem, descent.space, descent.region, state, verdict, tries, [failure])
 
 
-def usable_scales(scales: Array, sizes: Array, current: Point, g: Array, decrease: Array) -> Array:
-    """Give a variable with no curvature the scale at which its whole size would matter as much as all of f."""
-    level = jnp.abs(current.f).astype(g.dtype) + decrease + dot(jnp.abs(g), sizes)
-    return where(jnp.isfinite(scales) & (scales > 0), scales, sizes / jnp.sqrt(where(level > tiny(g), level, 1)))
+class Afresh(NamedTuple):
+    """How the model is to start again."""
+
+    now: Array
+    scales: Array
+    measured: Array  # if not, the scales are ignored, and the model knows nothing
+    cold: Array  # this is a start, which may be far from a minimum, so the first step is kept short
 
 
-def from_scales(descent: Pass, state: Descent, now: Array, scales: Array, measured: Array, cold: Array) -> Descent:
-    """Start the model again `now`: from the `scales` if they were `measured`, and else knowing nothing.
+def restarted(descent: Pass, state: Descent, afresh: Afresh, direction: Array | None, ruling: Ruling) -> Descent:
+    """Set a descent going. Its first trial is the point that the ruling leaps to, which is taken as it is.
 
-    At a `cold` start, which may be far from a minimum, the first step is kept short.
+    Failing that, it searches along the `direction` if that leads downhill; and failing that, along its model's.
     """
     method = descent.problem.settings.method
     search = descent.problem.settings.search
@@ -74,47 +64,41 @@ def from_scales(descent: Pass, state: Descent, now: Array, scales: Array, measur
     g = descent.region.gradient(current)
 
     # Variables that move together add up, so each gets less than its own Newton step.
-    diagonal = scales * scales / min(len(g), FEW_VARIABLES)
-    diagonal = where(cold & (current.x != 0), jnp.minimum(diagonal, _FIRST_STEP * jnp.abs(current.x / g)), diagonal)
+    diagonal = afresh.scales * afresh.scales / min(len(g), FEW_VARIABLES)
+    cautious = jnp.minimum(diagonal, _FIRST_STEP * jnp.abs(current.x / g))
+    diagonal = where(afresh.cold & (current.x != 0), cautious, diagonal)
     preconditioned = method.seed(g)
     length = preconditioned_length(method, g)
     scale = jnp.square(jnp.sqrt(dot(g * diagonal, g)) / length)
-    measured &= descends(-scale)
+    measured = afresh.measured & descends(-scale)
     shape = where(measured, diagonal / scale, 1)
     if preconditioned is not g:  # `hess_inv0` has given a shape
         shape = jnp.ones_like(g)
     scale = where(measured, scale, first_scale(method, where(running(state), length, 1), search.guarded))
 
-    direction = descent.region.feasible(current, -scale * shape * preconditioned)
-    line = Line.along(search, g, direction, jnp.ones_like(scale), fresh=jnp.array(True))
-    return state._replace(model=method.restart(state.model, now, g, scale, shape), line=select(now, line, state.line))
-
-
-def along(descent: Pass, state: Descent, now: Array, direction: Array) -> Descent:
-    """Search `now` along a direction that is not the model's own, if it leads downhill."""
-    current = state.current
-    direction = descent.region.feasible(current, direction)
-    step = jnp.ones_like(state.line.slope)
-    line = Line.along(
-        descent.problem.settings.search, descent.region.gradient(current), direction, step, jnp.array(False)
+    direction = jnp.zeros_like(g) if direction is None else descent.region.feasible(current, direction)
+    steered = descends(dot(g, direction))
+    leaps = ruling.leaps & running(state)
+    leaps, steered, turns = settled((leaps, steered, afresh.now | steered | leaps))
+    direction = where(steered, direction, descent.region.feasible(current, -once(scale) * shape * preconditioned))
+    direction = once(where(leaps, ruling.point - current.x, direction))
+    line = Line.along(search, g, direction, jnp.ones_like(scale), fresh=~steered)
+    line = line._replace(bracket=line.bracket._replace(step=where(leaps, 1, line.bracket.step)))
+    return state._replace(
+        model=method.restart(state.model, afresh.now, g, scale, shape),
+        line=select(turns, line, state.line),
+        learns=state.learns & ~steered,
+        started=state.started & ~leaps,
     )
-    now &= descends(line.slope)
-    return state._replace(line=select(now, line, state.line), learns=state.learns & ~now)
 
 
-def leap(state: Descent, now: Array, x: Array) -> Descent:
-    """Start again `now` from another point, which the next pass takes as it is."""
-    bracket = state.line.bracket
-    bracket = bracket._replace(step=jnp.ones_like(bracket.step), high=bracket.high._replace(rise=0 * bracket.best_rise))
-    line = state.line._replace(direction=x - state.current.x, bracket=bracket)
-    return state._replace(line=select(now, line, state.line), started=state.started & ~now)
-
-
-def after_refusal(state: Descent, now: Array, error: Array) -> Descent:
-    """Set the terms of the next round, `now` that a pause has been refused.
+def after_refusal(descent: Pass, state: Descent, now: Array, error: Array, creeping: Array | bool = False) -> Descent:
+    """Tighten the terms of the next round, `now` that a pause has been refused.
 
     A small f may be the difference of large terms, so after a failure the searches allow for a further `error`.
+    A slow solve waits again before it asks, unless it is `creeping`, and lacks only a small gradient.
     """
-    progress = state.progress._replace(idle=0 * state.progress.idle, contradicted=jnp.array(False))
-    terms = state.terms._replace(error=where(state.stuck, error, 0), refusals=state.terms.refusals + 1)
+    slow = jnp.minimum(state.progress.slow, descent.wait(state) - where(creeping, 0, jnp.int32(PATIENCE)))
+    progress = state.progress._replace(idle=0 * slow, slow=slow, contradicted=jnp.array(False))
+    terms = state.terms._replace(error=where(state.stuck, error, 0), aim=state.terms.aim / TIGHTENING)
     return state._replace(progress=select(now, progress, state.progress), terms=select(now, terms, state.terms))

@@ -10,26 +10,22 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._pytrees import record
 from jaxqn.linalg import dot, select, where
-from jaxqn.methods.base import Model
 from jaxqn.step import history
-from jaxqn.step.interface import Problem, descending
+from jaxqn.step.interface import Problem, State, descending
 from jaxqn.step.point import Point
 from jaxqn.step.region import Region
-from jaxqn.step.search import Finding, Line, descends, judge_trial, secant_pair
+from jaxqn.step.search import Finding, Line, descends, judge_trial, most_noise, secant_pair
 from jaxqn.step.space import Space
-from jaxqn.step.tolerances import SMALL_GRADIENT, Tolerances
-from jaxqn.xla.hints import settled
+from jaxqn.step.tolerances import ACCEPTABLE, IDLE, PATIENCE, SLIGHT, SMALL_GRADIENT, Tolerances
+from jaxqn.verdict import judge
+from jaxqn.verdict.judge import CLEAR, TAIL, Levels
+from jaxqn.xla.hints import once, settled
 
-_PATIENCE = 20  # steps with no progress that make a stall, and a third of all steps so far on top
-_PATIENCE_FEW = 2  # the same once the model's promise is lost in rounding, for few variables
-_PATIENCE_MANY = 8  # and for many, where the gradient falls less steadily
-_ROUND = 20  # slow steps for each measurement that they may ask for
-_LONG_ROUND = 80  # and for each while the gradient is not small
-_TAIL_GAIN = 1e-9  # of all that f has fallen. At a minimum, so small a gain means a step of 3e-5 of x
-_TAIL_STEP = 1e-4  # and on an exponential tail the step stays above this share of x
-_STRICTER_BITS = 6  # each refused pause makes the next ask for 2⁶ times less
-_MOST_REFUSALS = 5  # that count for this
+_IDLE_FEW = 2  # in the place of `IDLE` for few variables, where the model is dense and the gradient falls steadily
+_STEEPNESS = 32  # the power by which the acceptable gap grows with the wait, so that it is next to nothing at first
+_CREEPING = 4 * PATIENCE  # steps that a slow solve waits for a small gradient, before its model starts again
 
 
 class Progress(NamedTuple):
@@ -39,7 +35,7 @@ class Progress(NamedTuple):
     best_f: Array
     best_grad_max: Array  # since f last fell
     idle: Array  # steps since the last progress
-    slow: Array  # steps since the gradient first became small
+    slow: Array  # steps since the gap and the gradient first seemed acceptable
     noise: Array  # the error in f that searches have shown
     contradicted: Array  # in this search, f rose where the gradient said that it would fall
     met_minus_infinity: Array
@@ -50,28 +46,21 @@ class Terms(NamedTuple):
 
     floor: Array  # f below this is unbounded
     error: Array  # in f, that searches are to allow for beyond its rounding
-    refusals: Array  # pauses so far that were not at a minimum
+    aim: Array  # the share of the goal that the model's promise must fall to
 
 
-class Descent(NamedTuple):
+@record
+class Descent(State):
     """A descent in progress."""
 
-    current: Point
     line: Line
-    model: Model
     progress: Progress
     terms: Terms
     notes: Any  # the review's own
-    started: Array  # `current` has been evaluated
     learns: Array  # the line is the model's own
-    paused: Array
     satisfied: Array  # it paused since there seems to be nothing left to gain
     stuck: Array  # it paused since the model has failed
     on_a_tail: Array  # its last gradient that was not 0 promised next to nothing, for a long step
-    status: Array
-    nit: Array
-    nfev: Array
-    history: dict[str, Array] | None
 
 
 class Pass(NamedTuple):
@@ -139,12 +128,13 @@ class Pass(NamedTuple):
         promise = jnp.abs(new.line.slope) / 2
         leverage = dot(jnp.abs(g), jnp.abs(current.x))  # about the change in f, if x changed by its own value
         if self.problem.settings.gtol is None:
-            on_a_tail = (promise <= _TAIL_GAIN * new.progress.decrease) & (promise > _TAIL_STEP * leverage)
+            # Near a minimum the promise goes as the square of the step, so it cannot be this small for so long a one.
+            on_a_tail = (promise <= TAIL**2 / CLEAR * new.progress.decrease) & (promise > TAIL * leverage)
             new = new._replace(on_a_tail=where(promise > 0, on_a_tail, state.on_a_tail))
         satisfied = self._is_satisfied(new, promise, leverage, moved, error)
         stuck = failed | self._has_stalled(new)
         paused = satisfied | stuck | ~state.started | moved & final | self.problem.at_limit(new)
-        flags = select(active, (paused, satisfied, stuck), (state.paused, state.satisfied, state.stuck))
+        flags = select(active, settled((paused, satisfied, stuck)), (state.paused, state.satisfied, state.stuck))
         return new._replace(paused=flags[0], satisfied=flags[1], stuck=flags[2])
 
     def _error(self, state: Descent) -> Array:
@@ -171,15 +161,16 @@ class Pass(NamedTuple):
         fell = current.f < last.best_f - self.tolerances.rounding * jnp.abs(last.best_f)
         improved = fell | (current.grad_max < last.best_grad_max)
         spent = accepted | (-state.line.slope <= error) & (finding.bracket.high.step > 0)
-        slowing = accepted & ((last.slow > 0) | (current.grad_max <= self.tolerances.smallish_gradient))
-        most_noise = self.tolerances.eps ** (1 / 3) * jnp.abs(current.f).astype(error.dtype)
+        share = jnp.maximum(self.tolerances.acceptable(self.problem.near_limit(state)), ACCEPTABLE).astype(error.dtype)
+        acceptable = (-state.line.slope / 2 <= share * last.decrease) & self.has_smallish_gradient(state)
+        slowing = accepted & ((last.slow > 0) | acceptable)
         return Progress(
             decrease=last.decrease + fall,
             best_f=where(fell, current.f, last.best_f),
             best_grad_max=where(improved, current.grad_max, last.best_grad_max),
             idle=where(improved, 0, last.idle + spent.astype(jnp.int32)),
             slow=last.slow + slowing.astype(jnp.int32),
-            noise=jnp.minimum(jnp.maximum(last.noise, finding.noise), most_noise),
+            noise=jnp.minimum(jnp.maximum(last.noise, finding.noise), most_noise(current, self.tolerances.eps)),
             contradicted=(last.contradicted | finding.contradicted) & ~accepted,
             met_minus_infinity=(last.met_minus_infinity | finding.minus_infinity)
             & ~(current.grad_max < last.best_grad_max),
@@ -189,26 +180,55 @@ class Pass(NamedTuple):
         """Tell whether the model leads uphill, or has made no progress for too long. A fixed step never stalls."""
         if not self.problem.settings.search.guarded:
             return jnp.array(False)
-        return ~descends(state.line.slope) | (state.progress.idle >= _PATIENCE + state.nit // 3)
+        return ~descends(state.line.slope) | (state.progress.idle >= _patience(state))
+
+    def has_smallish_gradient(self, state: Descent) -> Array:
+        """Tell whether the gradient is about small enough. A dense model's dips below `SMALL_GRADIENT` only seldom."""
+        return state.current.grad_max <= (SMALL_GRADIENT / SLIGHT if self.tolerances.few else SMALL_GRADIENT)
+
+    def wait(self, state: Descent) -> Array:
+        """Return the slow steps after which an acceptable gap will do. An ordinary solve reaches its goal sooner."""
+        return where(self.problem.near_limit(state), PATIENCE, _patience(state))
+
+    def acceptable_gap(self, state: Descent) -> Array:
+        """Return the gap that is not worth more waiting for."""
+        decrease = state.progress.decrease
+        near_limit = self.problem.near_limit(state)
+        share = self.tolerances.acceptable(near_limit).astype(decrease.dtype)
+        waited = state.progress.slow.astype(decrease.dtype) / self.wait(state).astype(decrease.dtype)
+        waited = where(near_limit & (state.nit >= self.problem.settings.maxiter), 1, jnp.minimum(waited, 1))
+        return once(jnp.minimum(share, jnp.maximum(share, ACCEPTABLE) * waited**_STEEPNESS) * decrease)
+
+    def levels(self, state: Descent, retried: Array | bool = False) -> Levels:
+        """Return the levels of f, less the energy. A slow solve ends with a small gradient, or having `retried`."""
+        progress = state.progress
+        may_end = (state.current.grad_max <= SMALL_GRADIENT) | retried
+        return Levels(
+            height=jnp.abs(state.current.f).astype(progress.noise.dtype),
+            decrease=progress.decrease,
+            energy=jnp.zeros_like(progress.noise),
+            noise=progress.noise,
+            acceptable=where(may_end, self.acceptable_gap(state), 0),
+            retried=retried,
+        )
 
     def _is_satisfied(self, state: Descent, promise: Array, leverage: Array, moved: Array, error: Array) -> Array:
         """Tell whether the model promises nothing more that is worth having, or that can be had."""
         if self.problem.settings.gtol is not None:
             return jnp.array(False)
         tolerances = self.tolerances
-        current = state.current
         progress = state.progress
-        refusals = jnp.minimum(state.terms.refusals, _MOST_REFUSALS)
-
-        goal = tolerances.ftol * jnp.abs(current.f).astype(promise.dtype) + tolerances.xtol * leverage
-        goal = jnp.minimum(goal, tolerances.ftol * progress.decrease)
-        finished = promise * (1 << _STRICTER_BITS * refusals).astype(promise.dtype) <= goal
-
-        share = tolerances.acceptable(progress.slow.astype(promise.dtype), self.problem.near_limit(state))
-        acceptable = promise <= share * progress.decrease
-        slow = acceptable & (progress.slow >= _ROUND * state.terms.refusals)
-        creeping = acceptable & (progress.slow >= _LONG_ROUND * (1 + state.terms.refusals))
-
-        patience = (_PATIENCE_FEW if tolerances.few else _PATIENCE_MANY) * (1 + refusals)
+        levels = self.levels(state)._replace(energy=where(promise > 0, leverage / promise * leverage / 2, 0))
+        goal = state.terms.aim * jnp.maximum(judge.goal(levels, tolerances, tolerances.ftol), levels.acceptable)
+        goal = where(progress.slow >= self.wait(state), jnp.maximum(goal, levels.acceptable), goal)
+        finished = (promise <= goal) & (state.current.grad_max <= SMALL_GRADIENT)
+        creeping = (promise <= self.acceptable_gap(state)) & (progress.slow >= self.wait(state) + _CREEPING)
+        patience: Array | int = _IDLE_FEW
+        if not tolerances.few:  # after a refusal, the model may need a step for each variable to learn a valley
+            patience = where(state.terms.aim < 1, jnp.minimum(tolerances.variables, _patience(state)), IDLE)
         rounded_off = (promise <= error + tolerances.rounding * leverage) & (progress.idle >= patience)
-        return moved & (creeping | (finished | slow) & (current.grad_max <= SMALL_GRADIENT)) | rounded_off
+        return moved & (finished | creeping) | rounded_off
+
+
+def _patience(state: Descent) -> Array:
+    return PATIENCE + state.nit // 3  # a long solve is given longer

@@ -8,11 +8,9 @@ from jaxqn.linalg import dot, finite, norm, rows, where
 from jaxqn.linalg.orthogonal import inverse_of_product, unit_rows
 from jaxqn.step.point import Point
 from jaxqn.step.region import Region
+from jaxqn.step.tolerances import SLIGHT
 from jaxqn.verdict.covariance import Covariance, off_the_edges
-
-_DEPENDENT = 64  # rounding units: a column that is this near to those before it adds nothing
-_EXPLAINED = 0.99  # the share of the residuals that one more step would remove, if they are not noise at all
-_SLIGHT = 100  # times the residuals: the most that a variable's whole value matters, if it is vanishing with them
+from jaxqn.verdict.judge import FLAT
 
 
 def _counted(sample: Sample) -> Array:
@@ -52,16 +50,14 @@ def _noise(sample: Sample, variables: Array) -> tuple[Array, Array]:
     return where(mean > 0, noise * correction / mean, jnp.nan), freedom
 
 
-def _vanishing(sample: Sample, columns: Array, lengths: Array, inverse: Array) -> Array:
-    """Tell which variables are losing all effect, as a lifetime does when a decay is fitted to zeros.
+def _is_far_off(pull: Array, inverse: Array, x: Array) -> Array:
+    """Tell whether the linear model has its minimum far from x, both beside x and in standard errors.
 
-    There the residuals are no noise: the next step would remove them, by taking another variable to 0.
+    Then it says nothing of the errors at x. That is so on a ridge that leads to infinity, and where a decay is fitted
+    to zeros. The arguments are in units in which the columns have length 1, and the noise has size 1.
     """
-    size = norm(sample.r)
-    pull = dot(columns, sample.r / size)
     step = dot(inverse, pull)
-    worth = lengths * jnp.abs(sample.point.x) / size
-    return (dot(pull, step) > _EXPLAINED) & (worth < _SLIGHT) & (jnp.abs(step) < worth / 2)
+    return (dot(pull, step) > 1) & (dot(step, step) > SLIGHT * dot(x, x))
 
 
 def of_jacobian(sample: Sample, region: Region, eps: float, absolute: bool) -> Covariance:
@@ -72,12 +68,11 @@ def of_jacobian(sample: Sample, region: Region, eps: float, absolute: bool) -> C
     if absolute and sample.bend is not None:
         Jt *= jnp.sqrt(jnp.maximum(sample.bend, eps))[None]
     columns, lengths = unit_rows(finite(Jt))
-    inverse, undetermined = inverse_of_product(columns, columns, (_DEPENDENT * eps) ** 2)
+    inverse, undetermined = inverse_of_product(columns, columns, (FLAT * eps) ** 2)
     units = 1 / where(lengths > 0, lengths, 1)
+    noise = jnp.ones((), Jt.dtype)
     if not absolute:
         noise, freedom = _noise(sample, jnp.sum(free, dtype=Jt.dtype))
-        units *= noise
-        undetermined |= (freedom <= 0) | _vanishing(
-            *lax.stop_gradient((sample._replace(point=sample.point._replace(aux=None)), columns, lengths, inverse))
-        )
-    return Covariance.of(inverse, units, undetermined, free & sound)
+        undetermined |= freedom <= 0
+    scaled = dot(columns, sample.pull / noise), inverse, sample.point.x * lengths / noise
+    return Covariance.of(inverse, units * noise, undetermined | _is_far_off(*lax.stop_gradient(scaled)), free & sound)

@@ -1,12 +1,13 @@
 """The losses, under SciPy's names. The objective is Σ c²·ρ(z) / 2, where z = (r / c)² and c is `f_scale`."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.linalg import dot, tiny, where
+from jaxqn.linalg import dot, eps, tiny, where
 
 
 def _soft_l1(z: Array) -> tuple[Array, Array, Array]:
@@ -41,7 +42,6 @@ LOSSES = ("linear", *ROBUST)
 
 POISSON = "poisson"  # the function gives the expected counts and then the counts. Only `curve_fit` poses it
 _SERIES_BELOW = 0.1  # the relative difference below which u - log(1 + u) loses digits
-_SERIES_TERMS = 16  # enough for float64's digits there
 
 
 class Weighed(NamedTuple):
@@ -66,7 +66,7 @@ def _poisson(output: Array, Jt: Array) -> Weighed:
     near = jnp.abs(u) < _SERIES_BELOW
     small = where(near, u, 0)
     series = jnp.zeros_like(u)
-    for power in range(_SERIES_TERMS, 1, -1):
+    for power in range(math.ceil(math.log(eps(u), _SERIES_BELOW)), 1, -1):
         series = 1 / power - small * series
     ratio = where(counts > 0, mean, 1) / where(counts > 0, counts, 1)
     deviance = where(counts > 0, counts * where(near, small * small * series, u - jnp.log(ratio)), mean)

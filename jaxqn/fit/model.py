@@ -8,16 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.linalg import block, clip, dot, finite, outer, row_sums, rows, where
+from jaxqn.linalg import block, dot, finite, norm, outer, row_sums, rows, where
 from jaxqn.linalg.orthogonal import factor, inverse_root, reciprocal
 from jaxqn.step.point import Point
-from jaxqn.step.region import Free, Region
-from jaxqn.step.tolerances import SMALL_GRADIENT, Tolerances
-
-FIRST_DAMPING = 0.1  # beside the diagonal of JᵀJ: near Gauss and Newton's step, but safe from a rough start
-RELIEF = 0.1  # what a step that was well predicted multiplies the damping by
-_WELL_PREDICTED = 0.75  # the share of its predicted gain that such a step achieves
-_WITHIN_REACH = 10  # times `SMALL_GRADIENT`: rounding in the gradient below which that is still worth aiming for
+from jaxqn.step.tolerances import MOST, Tolerances
 
 
 class Sample(NamedTuple):
@@ -41,8 +35,6 @@ class Linear(NamedTuple):
     lengths: Array  # of the columns of J
     L: Array
     c: Array
-    error: Array  # the rounding to expect in f
-    exhausted: Array  # no part of the residuals that x can change is left, to the accuracy that is asked
 
     @classmethod
     def of(cls, sample: Sample, free: Array | None, caution: Array, tolerances: Tolerances) -> "Linear":
@@ -52,29 +44,14 @@ class Linear(NamedTuple):
         """
         Jt = sample.Jt if free is None else rows(sample.Jt, free)
         r = sample.r
-        eps = tolerances.eps
         if sample.slope is not None and sample.bend is not None:
             root = jnp.sqrt(jnp.maximum(sample.bend, caution * sample.slope))
             Jt = Jt * root[None]
             r = where(root > 0, sample.pull / root, 0)
-        magnitudes = jnp.abs(Jt)
-        sums = row_sums(magnitudes)
+        sums = row_sums(jnp.abs(Jt))
         L, c = factor(Jt * reciprocal(sums)[:, None], r, tolerances.rounding)
         norms = jnp.sqrt(jnp.sum(L * L, axis=1))
-        L = L * reciprocal(norms)[:, None]
-        lengths = sums * norms
-
-        # Each variable sees the residuals, and their rounding, along its own column. What a combination of
-        # variables could gain is held to the most that any of them sees.
-        rounding = eps * (dot(jnp.abs(sample.point.x), magnitudes) + jnp.abs(r))
-        noise, seen = (dot(magnitudes, v) * reciprocal(lengths) for v in (rounding, jnp.abs(r)))
-        within_reach = (sample.point.grad_max > SMALL_GRADIENT) & (
-            jnp.max(lengths * noise) < _WITHIN_REACH * SMALL_GRADIENT
-        )
-        allowed = noise + where(within_reach, 0, max(1e-8, eps**0.5 / 10) * seen)
-        exhausted = jnp.all((jnp.abs(dot(L, c)) <= allowed) & (jnp.abs(c) <= jnp.max(allowed)))
-        error = 2 * dot(jnp.abs(r), rounding) + tolerances.rounding * sample.point.f.astype(r.dtype)
-        return cls(lengths, L, c, error, exhausted)
+        return cls(sums * norms, L * reciprocal(norms)[:, None], c)
 
 
 class Quadratic(NamedTuple):
@@ -106,7 +83,7 @@ class Quadratic(NamedTuple):
         along = dot(s, last)
         length = dot(s, s)
         turn *= jnp.square(along / dot(last, last))
-        follows = (along * along > 0.8 * length * dot(last, last)) & (4 * dot(turn, turn) < length)
+        follows = (along * along > MOST * length * dot(last, last)) & (2 * norm(turn) < norm(s))
         return s, where(follows, turn, 0)
 
     def pinned_step(self, damping: Array, pinned: Array, s: Array) -> Array:
@@ -115,30 +92,6 @@ class Quadratic(NamedTuple):
         g = self.g + dot(self.W, dot(s, self.W)) + dot(self.S, s)
         T = inverse_root(rows(self.W, ~pinned), damping, block(self.S, ~pinned))
         return s - dot(dot(T, where(pinned, 0, g)), T)
-
-
-def relieved(damping: Array, ratio: Array, relief: Array | float = RELIEF) -> Array:
-    """Return Nielsen's damping after a step that achieved this `ratio` of its predicted gain."""
-    return damping * clip(1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3, relief, 2)
-
-
-def is_reckless(
-    current: Point, trial: Point, region: Region, before: Array, after: Array, gain: Array, lost_below: float
-) -> Array:
-    """Tell whether a step should be rejected though f fell. `before` and `after` are the lengths of J's columns.
-
-    A variable no longer matters once its column is `lost_below` a share of what it was.
-    """
-    s = trial.x - current.x
-    fall = (current.f - trial.f).astype(s.dtype)
-    # A variable that leaps to where it no longer matters cannot find its way back. Another's bound may do that too.
-    leaps = (jnp.abs(s) > jnp.abs(current.x) / 2) & (after < lost_below * before)
-    lost = isinstance(region, Free) and jnp.any(leaps) & (trial.f > lost_below * current.f)
-    # A step to the other sign that changes the variable's own column may have jumped a pole. Both the model and the
-    # slopes must account for it.
-    flips = (jnp.sign(current.x) * jnp.sign(trial.x) < 0) & (jnp.abs(after - before) > (1 - _WELL_PREDICTED) * before)
-    by_slopes = -dot(s, finite(current.g + trial.g)) / 2
-    return jnp.any(flips) & ((fall < _WELL_PREDICTED * gain) | (jnp.abs(fall - by_slopes) > fall / 2)) | lost
 
 
 def per(v: Array, scale: Array) -> Array:

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.fit.careful import Careful, CarefulSteps
+from jaxqn.fit.machine import Fit, FitMachine
 from jaxqn.fit.model import Sample
 from jaxqn.fit.plain import Plain, PlainSteps
-from jaxqn.fit.state import Fit, FitMachine
 from jaxqn.linalg import select, where
 from jaxqn.step.interface import UNFINISHED, Problem, running
 from jaxqn.step.status import Status
@@ -30,17 +30,13 @@ class Both(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class TwoSpeeds(FitMachine):
-    """The machine behind `least_squares`. `interface.Machine` describes its methods."""
+    """The machine behind `least_squares`."""
 
     def quicker(self) -> PlainSteps:
-        return PlainSteps(self.objective, self.history, self.errors, self.errors_on_bounds, self.keep_model)
-
-    @property
-    def _careful(self) -> CarefulSteps:
-        return CarefulSteps(self.objective, self.history, self.errors, self.errors_on_bounds, self.keep_model)
+        return PlainSteps(**vars(self))
 
     def first_work(self, x: Array) -> Both:
-        return Both(self.quicker().first_work(x), self._careful.first_work(x), jnp.array(False))
+        return Both(self.quicker().first_work(x), CarefulSteps(**vars(self)).first_work(x), jnp.array(False))
 
     def load(self, state: Fit, problem: Problem, now: Array) -> Fit:
         blank = self.blank(problem)
@@ -55,9 +51,8 @@ class TwoSpeeds(FitMachine):
 
     def review(self, state: Fit, problem: Problem) -> Fit:
         both = state.work
-        reviewed = self.quicker().review(
-            state._replace(work=both.plain, paused=state.paused & ~both.handed_over), problem
-        )
+        plain = state._replace(work=both.plain, paused=state.paused & ~both.handed_over)
+        reviewed = self.quicker().review(plain, problem)
         handing_over = reviewed.status == UNFINISHED
         state = reviewed._replace(
             work=both._replace(handed_over=both.handed_over | handing_over),
@@ -67,9 +62,10 @@ class TwoSpeeds(FitMachine):
         wanted = running(state) & state.work.handed_over
 
         def careful_step() -> Fit:
-            careful = self._careful
-            work = select(handing_over, careful.first_work(state.current.x), both.careful)
-            own = state._replace(work=work, paused=~wanted | (problem.evaluations_left(state.nfev) <= 0))
+            careful = CarefulSteps(**vars(self))
+            own = state._replace(work=both.careful)
+            own = select(handing_over, own.begun_at(own.current.x)._replace(work=careful.first_work(own.trial)), own)
+            own = own._replace(paused=~wanted | (problem.evaluations_left(state.nfev) <= 0))
             own = careful.absorb(own, problem, careful.evaluate(own, problem))
             own = careful.review(own._replace(paused=own.paused & wanted), problem)
             return own._replace(work=state.work._replace(careful=own.work), paused=state.paused)

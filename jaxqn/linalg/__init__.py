@@ -4,6 +4,7 @@ from jaxqn.linalg.masks import block, border, clip, finite, first, largest_passi
 from jaxqn.linalg.products import (
     any_of,
     ceil_div,
+    diagonal,
     dot,
     eps,
     eye,
@@ -37,6 +38,7 @@ __all__ = [
     "border",
     "ceil_div",
     "clip",
+    "diagonal",
     "dot",
     "eigen",
     "eps",

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.linalg.masks import where
-from jaxqn.linalg.products import outer
+from jaxqn.linalg.products import diagonal, outer
 from jaxqn.linalg.small import row_at
 from jaxqn.xla.control import by_device
 
@@ -21,7 +21,7 @@ class DefiniteInverse(NamedTuple):
 
 
 class _Sweeping(NamedTuple):
-    found: DefiniteInverse  # its matrix is minus the inverse where it has been swept, and elsewhere what is left of A
+    found: DefiniteInverse  # its matrix is the inverse where it has been swept, and elsewhere minus what is left of A
     diagonal: Array  # of what is left, and minus infinity where it has been swept
     swept: Array
 
@@ -37,7 +37,7 @@ def definite_inverse(A: Array, floor: Array | float, wanted: Array | bool = True
     def sweep(state: _Sweeping) -> _Sweeping:
         found = state.found
         k = jnp.argmax(state.diagonal).astype(jnp.int32)
-        row = row_at(found.inverse, k)
+        row = -row_at(found.inverse, k)
         pivot = row_at(row, k)
         is_pivot = index == k
         left = state.diagonal > -jnp.inf
@@ -45,7 +45,7 @@ def definite_inverse(A: Array, floor: Array | float, wanted: Array | bool = True
         raised = where(pivot > raised / 2, pivot, raised)
 
         v = where(is_pivot, -1, row)
-        matrix = where(is_pivot[:, None] | is_pivot[None], 0, found.inverse) - outer(v, v / raised)
+        matrix = where(is_pivot[:, None] | is_pivot[None], 0, found.inverse) + outer(v, v / raised)
         direction = where(left & ~is_pivot, 0, v)
         found = DefiniteInverse(
             inverse=matrix,
@@ -56,8 +56,8 @@ def definite_inverse(A: Array, floor: Array | float, wanted: Array | bool = True
         return _Sweeping(found, where(is_pivot, -jnp.inf, state.diagonal - row * row / raised), state.swept + 1)
 
     zeros = jnp.zeros_like(A[0])
-    nothing = DefiniteInverse(inverse=A, least=jnp.full((), jnp.inf, A.dtype), weakest=zeros, doubt=zeros)
-    start = _Sweeping(nothing, jnp.sum(where(index[:, None] == index[None], A, 0), axis=1), jnp.zeros((), jnp.int32))
+    nothing = DefiniteInverse(inverse=-A, least=jnp.full((), jnp.inf, A.dtype), weakest=zeros, doubt=zeros)
+    start = _Sweeping(nothing, diagonal(A), jnp.zeros((), jnp.int32))
 
     def all_rows() -> _Sweeping:
         return lax.fori_loop(0, len(A), lambda _, state: sweep(state), start)
@@ -65,5 +65,4 @@ def definite_inverse(A: Array, floor: Array | float, wanted: Array | bool = True
     def while_wanted() -> _Sweeping:
         return lax.while_loop(lambda state: wanted & (state.swept < len(A)), sweep, start)
 
-    found = (all_rows() if wanted is True else by_device(while_wanted, all_rows)).found
-    return found._replace(inverse=-found.inverse)
+    return (all_rows() if wanted is True else by_device(while_wanted, all_rows)).found

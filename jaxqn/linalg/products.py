@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -39,12 +40,12 @@ def _in_order(v: Array) -> bool:
     return in_kernel() and _TREE_FROM < len(v) <= _IN_ORDER_UP_TO
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2))  # so that it is traced and lowered once
 def _reduced(v: Array, first: float, combine: Callable[[Array, Array], Array]) -> Array:
-    """Reduce the two halves side by side: XLA leaves a reduction of several vectors as it is."""
-    half = len(v) // 2
+    """Reduce a vector beside a blank one: XLA leaves a reduction of several vectors as it is."""
     start = np.asarray(first, v.dtype)
-    halves = lax.reduce((v[:half], v[half : 2 * half]), (start, start), lambda a, b: tuple(map(combine, a, b)), (0,))
-    return functools.reduce(combine, (*halves, *v[2 * half :]))
+    pair = v, lax.full_like(v, start)
+    return combine(*lax.reduce(pair, (start, start), lambda a, b: tuple(map(combine, a, b)), (0,)))
 
 
 def total(v: Array) -> Array:
@@ -111,6 +112,11 @@ def eye(like: Array) -> Array:
     return jnp.eye(len(like), dtype=like.dtype)
 
 
+def diagonal(a: Array) -> Array:
+    """Return the diagonal as a slice, which fuses with its neighbours."""
+    return lax.slice(a.ravel(), (0,), (a.size,), (len(a) + 1,))
+
+
 def sym(a: Array) -> Array:
     """Return the symmetric part."""
     return (a + a.T) / 2
@@ -138,10 +144,10 @@ def norm(v: Array, largest: Array | None = None) -> Array:
 
 
 def sums(like: Array, *vectors: Array) -> list[Array]:
-    """Return the sums of several vectors, or counts of several masks, by one loop, which is quick to compile.
+    """Return the sums of several vectors or rows, or counts of several masks, by one loop, which is quick to compile.
 
     On a CPU it adds in order, so it suits estimates, and not long sums whose last digits matter.
     """
     zeros = [np.zeros((), like.dtype)] * len(vectors)
     terms = [v.astype(like.dtype) for v in vectors]
-    return lax.reduce(terms, zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (0,))  # type: ignore[return-value]
+    return lax.reduce(terms, zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (terms[0].ndim - 1,))  # type: ignore[return-value]

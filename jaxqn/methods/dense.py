@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqn._pytrees import record
-from jaxqn.linalg import dot, eye, overlaps, select, symmetric_update, where
+from jaxqn.linalg import diagonal, dot, eye, overlaps, select, symmetric_update, where
 from jaxqn.methods.base import Method, Pair
 from jaxqn.xla.control import seldom
 
@@ -112,11 +112,11 @@ class DenseMethod(Method):
         return DenseModel(self.storage.identity(like, scale), jnp.array(True), self.init_extra(like, scale))
 
     def restart(self, model: DenseModel, now: Array, like: Array, scale: Array, shape: Array) -> DenseModel:
-        def diagonal() -> DenseModel:
+        def afresh() -> DenseModel:
             model = self.init(like, scale)
             return model._replace(matrix=self.storage.scaled(model.matrix, shape[None, :]))
 
-        return seldom(now, diagonal, model)
+        return seldom(now, afresh, model)
 
     def update(self, model: DenseModel, pair: Pair) -> DenseModel:
         return self.commit(model, pair, *self.learn(model, pair))
@@ -135,10 +135,8 @@ class DenseMethod(Method):
         """Return what turns the first H into one with yᵀHy = sᵀy, or 1 once that is done or unwanted."""
         if self.initial_scale is not None:
             return jnp.ones_like(pair.sy)
-        diagonal = self.storage.of_diagonal(
-            lax.slice(model.matrix.ravel(), (0,), (model.matrix.size,), (len(pair.y) + 1,))
-        )
-        return where(model.untouched, 1 / dot(diagonal * pair.y, pair.y), 1)
+        entries = self.storage.of_diagonal(diagonal(model.matrix))
+        return where(model.untouched, 1 / dot(entries * pair.y, pair.y), 1)
 
     def factor(self, model: DenseModel, pair: Pair, scaling: str = "none") -> Array:
         """Return what H is to be multiplied by before an update: the opening factor, and then that of `scaling`."""

@@ -14,7 +14,7 @@ from jax.tree_util import PyTreeDef
 from jaxqn._pytrees import PyTree
 from jaxqn.posing.calling import check_value
 from jaxqn.posing.layout import Layout
-from jaxqn.programs import jaxprs
+from jaxqn.programs import derivatives, jaxprs
 from jaxqn.programs.capture import Program
 from jaxqn.step.interface import Problem
 from jaxqn.step.point import Point
@@ -24,7 +24,6 @@ Function = Callable[[Array], tuple[Array, Any]]  # from a flat point to the valu
 
 _COLLECTIVES = {"psum", "psum_invariant", "pmax", "pmin", "all_gather", "all_to_all", "ppermute", "reduce_scatter"}
 _CALLS_OUT = {"pure_callback", "io_callback", "debug_callback", "debug_print", "ffi_call", "buffer_callback"}
-_INEXACT = {"custom_jvp_call", "custom_vjp_call", "stop_gradient", "floor", "ceil", "round"}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -44,6 +43,7 @@ class TracedObjective:
     products: Program | None = dataclasses.field(default=None, repr=False)
     exact: bool = False
     analytic: bool = False
+    layered: bool = False
     skipped: int = 0  # leading entries of the data that are not this program's
     expired: bool = False  # its custom derivatives could be used only while it was being traced
 
@@ -79,9 +79,10 @@ class TracedObjective:
     def cost(self) -> int:
         return jaxprs.cost(self.program)
 
-    @property
+    @functools.cached_property
     def calls_out(self) -> bool:
-        return bool(self.primitives & _CALLS_OUT)
+        opaque = (eqn for eqn in jaxprs.equations(self.program) if eqn.primitive.name == jaxprs.OPAQUE)
+        return bool(self.primitives & _CALLS_OUT) or not all(map(jaxprs.nested, opaque))
 
     @property
     def effectful(self) -> bool:
@@ -98,7 +99,16 @@ class TracedObjective:
     @property
     def follows_the_calculus(self) -> bool:
         """Whether JAX derives the gradient of this source by its own rules alone."""
-        return self.gradient != "given" and not self.calls_out and not self.primitives & _INEXACT
+        return self.gradient != "given" and not self.calls_out and derivatives.follows_the_calculus(self.program)
+
+    @property
+    def has_an_adjoint(self) -> bool:
+        """Whether it holds an adaptive solver with a backward pass of its own, as `odeint` is."""
+        return "while" in self.primitives and self._may_be_reverse_only
+
+    @property
+    def _may_be_reverse_only(self) -> bool:
+        return bool(self.primitives & {"custom_vjp_call", jaxprs.OPAQUE})
 
     @property
     def is_one_formula(self) -> bool:
@@ -118,7 +128,7 @@ class TracedObjective:
         return bool(self.primitives & {"axis_index", *_COLLECTIVES})
 
     @property
-    def layered(self) -> bool:
+    def has_layers(self) -> bool:
         """Whether it holds a product of matrices that both depend on x, as a network does."""
         products = (eqn for eqn, depends in self.program.dependence(1) if sum(depends) > 1)
         inner = (eqn for top in products for eqn in jaxprs.within(top))
@@ -166,7 +176,7 @@ class TracedObjective:
         def gradient(x: Array) -> Array:
             return self.evaluate(x, problem).g
 
-        if "custom_vjp_call" not in self.primitives:
+        if not self._may_be_reverse_only:
             return jax.linearize(gradient, x)
         g, pull = jax.vjp(gradient, x)  # JAX may have no forward derivative, but the Hessian is symmetric
         return g, lambda v: pull(v)[0]

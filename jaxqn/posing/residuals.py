@@ -1,6 +1,7 @@
 """A user's residuals, traced with their Jacobian, as the objective of a least-squares machine."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -17,6 +18,8 @@ from jaxqn.posing.objective import Function, TracedObjective
 from jaxqn.step.interface import Problem
 from jaxqn.step.point import Point
 from jaxqn.step.region import region_of
+from jaxqn.step.tolerances import ROUNDING_UNITS, SLIGHT
+from jaxqn.verdict.scales import sizes_of
 from jaxqn.xla.control import branch
 from jaxqn.xla.hints import once
 
@@ -58,11 +61,16 @@ class Residuals(TracedObjective):
     def _widened(self, r: Array) -> Array:
         return r if r.dtype == jnp.float64 else r.astype(self.space.dtype)
 
-    def sample(self, x: Array, problem: Problem, mended: bool = True) -> Sample:
-        """Return the residuals and their Jacobian at a flat point. Entries that are NaN may be `mended`."""
+    def sample(self, x: Array, problem: Problem, mended: bool = True, checked: bool = False) -> Sample:
+        """Return the residuals and their Jacobian at a flat point.
+
+        Differences take the place of entries that are NaN if it is `mended`, and of wrong columns if it is `checked`.
+        """
         output, Jt, aux = self.outputs(x, problem.data)
         if mended and self.primitives & _POWERS:
             Jt = self._mended(x, problem, output, Jt)
+        if checked and not self.exact:
+            Jt = self._checked(x, problem, output, Jt)
         weighed = losses.weighed(self.loss, self._widened(output), once(Jt).astype(x.dtype), problem.f_scale)
         sample = Sample(
             point=self.unevaluated(x),
@@ -74,10 +82,10 @@ class Residuals(TracedObjective):
         g = dot(sample.Jt, sample.pull)
         return sample._replace(point=Point.at(self.space, x, weighed.f, g, self.aux.unflatten(map(jnp.asarray, aux))))
 
-    def _mended(self, x: Array, problem: Problem, output: Array, Jt: Array) -> Array:
-        """Put differences in the place of NaN. JAX gives ∞·0 for a power of a base that is 0, as a dose may be."""
+    def _differences(self, x: Array, problem: Problem, output: Array, sizes: Array) -> Array:
+        """Return the Jacobian's transpose by differences, inside the box, for variables of some `sizes`."""
         region = region_of(self.space, problem.constraints)
-        move = eps(x) ** 0.5 * where(x == 0, 1, jnp.abs(x))
+        move = eps(x) ** 0.5 * sizes
         move = where(region.clip(x + move) == x + move, move, -move)
 
         def difference(unit: Array) -> Array:
@@ -86,10 +94,31 @@ class Residuals(TracedObjective):
             step = dot(unit, beside - x).astype(change.dtype)
             return where(step == 0, 0, change / step)
 
+        return lax.stop_gradient(lax.map(difference, eye(x)))
+
+    def _mended(self, x: Array, problem: Problem, output: Array, Jt: Array) -> Array:
+        """Put differences in the place of NaN. JAX gives ∞·0 for a power of a base that is 0, as a dose may be."""
+
         def mend() -> Array:
-            return where(jnp.isnan(Jt), lax.stop_gradient(lax.map(difference, eye(x))).astype(Jt.dtype), Jt)
+            sizes = where(x == 0, 1, jnp.abs(x))
+            return where(jnp.isnan(Jt), self._differences(x, problem, output, sizes).astype(Jt.dtype), Jt)
 
         return branch(jnp.isnan(Jt).any(), mend, Jt)
+
+    def _checked(self, x: Array, problem: Problem, output: Array, Jt: Array) -> Array:
+        """Replace each column that differs from its differences, if those agree over two lengths of step.
+
+        A gradient can be right though J is not, as when `stop_gradient` hides coefficients that are solved for.
+        """
+
+        def lengths(rows: Array) -> Array:
+            return jnp.linalg.norm(rows, axis=-1).astype(x.dtype)
+
+        sizes = sizes_of(x, where(lengths(Jt) > 0, 1 / lengths(Jt), 1))
+        differences = functools.partial(self._differences, x, problem, output)
+        short, long = lax.map(differences, jnp.stack([sizes, ROUNDING_UNITS * sizes])).astype(Jt.dtype)
+        wrong = lengths(long - Jt) > SLIGHT * lengths(Jt) + 2 * lengths(long - short)
+        return where(wrong[:, None], long, Jt)
 
     def value(self, x: Array, problem: Problem) -> Array:
         output = self._widened(self.first_output(x, problem.data))

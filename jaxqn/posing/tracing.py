@@ -125,8 +125,13 @@ def _derived(
     """Trace the derivatives too. They are what the solver runs, so their key covers every custom rule."""
     _check_usable(source)
     derived = dataclasses.replace(
-        source, gradient="given", exact=source.follows_the_calculus, analytic=source.is_one_formula
+        source,
+        gradient="given",
+        exact=source.follows_the_calculus,
+        analytic=source.is_one_formula,
+        layered=source.has_layers,
     )
+    with_products &= not source.has_an_adjoint  # there a difference costs far less, to compile and to run
     if with_products and not (source.effectful or source.expired or jaxprs.DEFERRED in source.primitives):
         with contextlib.suppress(NotImplementedError, TypeError, ValueError):  # JAX has no second derivative for it
             return _with_products(source, derived, x, data)

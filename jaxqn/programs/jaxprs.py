@@ -1,11 +1,11 @@
 """Walking through a jaxpr, and what the walk tells of its cost."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, Var
 
 # Costs are in the multiply-adds of a matrix product, the cheapest arithmetic that there is.
 _ENTRY = 2
@@ -15,6 +15,7 @@ _VIEWS = {"broadcast_in_dim", "convert_element_type", "reshape", "slice", "squee
 _TRIPS = 10  # assumed of a loop that does not say
 
 DEFERRED = "jaxqn_solve"  # a solve that is traced only when it is lowered
+OPAQUE = "call_hi_primitive"  # from jax 0.12, an operation that is a Python object, with derivatives of its own
 _CASES = {"select_n", "cond", "max", "min", "clamp", "abs", "sign", "floor", "ceil", "round", "rem", "sort", "top_k"}
 _CASES |= {"lt", "le", "gt", "ge", "reduce_max", "reduce_min", "cummax", "cummin", "argmax", "argmin"}
 FACTORIZATIONS = {
@@ -30,13 +31,18 @@ def is_jaxpr(value: Any) -> bool:
 
 def nested(eqn: Any) -> list[Any]:
     """Return the programs that an equation calls."""
-    return [getattr(leaf, "jaxpr", leaf) for leaf in jax.tree.leaves(eqn.params) if is_jaxpr(leaf)]
+    params = eqn.params
+    if eqn.primitive.name == OPAQUE:
+        params = [getattr(operation, "params", None) for operation in params.values()]
+    return [getattr(leaf, "jaxpr", leaf) for leaf in jax.tree.leaves(params) if is_jaxpr(leaf)]
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
     """Yield every equation, at any depth."""
-    for eqn in jaxpr.eqns:
-        yield from within(eqn)
+    ahead = list(reversed(jaxpr.eqns))
+    while ahead:
+        yield (eqn := ahead.pop())
+        ahead += [each for inner in reversed(nested(eqn)) for each in reversed(inner.eqns)] if eqn.params else ()
 
 
 def within(eqn: Any) -> Iterator[Any]:
@@ -85,6 +91,23 @@ def _cost(eqn: Any) -> int:
     if name in FACTORIZATIONS:
         return size * eqn.invars[0].aval.shape[-1]
     return 0 if name in _VIEWS else size * (_TRANSCENDENTAL if name in _TRANSCENDENTALS else _ENTRY)
+
+
+def fixed_cost(jaxpr: Any, varies: Iterable[bool]) -> float:
+    """Estimate the work that depends on none of the first inputs that vary. With a loop inside, it is infinite."""
+    varying = {var for var, flag in zip(jaxpr.invars, varies, strict=False) if flag}
+    fixed = 0.0
+    for eqn in jaxpr.eqns:
+        flags = [isinstance(var, Var) and var in varying for var in eqn.invars]
+        if not any(flags):
+            fixed += _cost(eqn)
+            continue
+        varying.update(eqn.outvars)
+        if eqn.primitive.name in ("jit", "custom_jvp_call"):
+            fixed += fixed_cost(nested(eqn)[0], flags)
+        elif eqn.primitive.name != "reduce" and nested(eqn):
+            return math.inf
+    return fixed
 
 
 def intermediate_bytes(jaxpr: Any) -> int:

@@ -82,11 +82,11 @@ def _anchored(leaves: list[Array]) -> list[Array]:
 
     XLA aborts on a kernel with a parameter that it has found no use for. Our kernels always use some integer.
     """
-    zeros = sum(
-        (lax.slice(v, (0,) * v.ndim, (1,) * v.ndim).reshape(()) == v.dtype.type(0)).astype(np.int32) for v in leaves
-    )
-    never = (settled_number(jnp.asarray(zeros)) < 0).astype(np.int32)
-    return [v + never if v.dtype == np.int32 and v.ndim <= 1 else v for v in leaves]
+    firsts = (lax.reshape(lax.slice(v, (0,) * v.ndim, (1,) * v.ndim), ()) if v.ndim else v for v in leaves)
+    zeros = functools.reduce(lax.add, (lax.convert_element_type(lax.eq(v, v.dtype.type(0)), np.int32) for v in firsts))
+    never = (settled_number(zeros) < 0).astype(np.int32)
+    rank = min((v.ndim for v in leaves if v.dtype == np.int32), default=0)
+    return [v + never if v.dtype == np.int32 and v.ndim == rank else v for v in leaves]
 
 
 def as_kernel(function: Callable[..., Any], small: bool = False) -> Callable[..., Any]:

@@ -34,9 +34,7 @@ from jaxqn.solve.result import Result
 from jaxqn.solve.warm_start import choose_method, earlier_model, warm_model
 from jaxqn.step.history import History
 from jaxqn.step.interface import Machine, Problem, Settings
-from jaxqn.step.tolerances import FEW_VARIABLES
-
-_FEW_IN_A_CHAIN = 6  # variables whose whole Hessian costs no more than a member of a chain does to solve
+from jaxqn.step.tolerances import FEW_VARIABLES, HANDFUL
 
 
 class Posed(NamedTuple):
@@ -117,7 +115,9 @@ def machine_for(options: Options, objective: Any, method: Method) -> QuasiNewton
     search = resolve_search(options.search)
     usual = isinstance(search, Wolfe) or (options.automatic and search.guarded)
     scales_early = usual and method.unit_free and method.initial_scale is None
-    return QuasiNewton(objective, _history(options, objective), keep_model=True, scales_early=scales_early)
+    return QuasiNewton(
+        objective, _history(options, objective), errors=False, keep_model=True, scales_early=scales_early
+    )
 
 
 def _check_errors(layout: Layout, source: Any) -> None:
@@ -155,7 +155,7 @@ def pose_minimization(
 
         work = None
         if not stored and objective.plain:
-            work = Work(objective.cost, capacity(math.prod(inputs.shape)), source.layered)
+            work = Work(objective.cost, capacity(math.prod(inputs.shape)), objective.layered)
         method = choose_method(options, layout, warm, work)
         search = resolve_search(options.search)
         seed_varies = False
@@ -175,7 +175,7 @@ def pose_minimization(
             flags = dataclasses.replace(varies.settings.method, root=True, inverse_root=True)
             varies = varies._replace(settings=varies.settings._replace(method=flags))
 
-        few = layout.size <= (FEW_VARIABLES if chain == 1 or options.errors else _FEW_IN_A_CHAIN)
+        few = layout.size <= (FEW_VARIABLES if chain == 1 or options.errors else HANDFUL)
         forms_matrix = few and options.gtol is None and not stored
         machine = dataclasses.replace(
             machine_for(options, objective, method),
@@ -204,8 +204,15 @@ def pose_fit(
             settings=settings_of(options, layout, METHODS["bfgs"], search=None),
             f_scale=narrowed(options.f_scale, layout.dtype) if robust else None,  # type: ignore[arg-type]
         )
-        kind = CarefulSteps if robust or layout.size > FEW_VARIABLES else TwoSpeeds
-        machine = kind(traced.objective, _history(options, traced.objective), options.errors, options.errors_on_bounds)  # type: ignore[arg-type]
+        ordinary = not robust and layout.size <= FEW_VARIABLES and traced.objective.exact
+        kind = TwoSpeeds if ordinary else CarefulSteps
+        machine = kind(
+            objective=traced.objective,  # type: ignore[arg-type]
+            history=_history(options, traced.objective),
+            errors=options.errors,
+            keep_model=False,
+            errors_on_bounds=options.errors_on_bounds,
+        )
         return inputs.posed(machine, traced.source, problem, _shared(problem)._replace(data=traced.batched))
 
     return in_any_form(attempt, args)

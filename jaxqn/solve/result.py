@@ -1,6 +1,5 @@
 """What a solve returns."""
 
-import collections
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -14,8 +13,9 @@ from jaxqn._pytrees import PyTree, owned, record, static
 from jaxqn.methods.base import Method, Model
 from jaxqn.methods.registry import check_matrix
 from jaxqn.posing.layout import Layout, as_parameters, split
+from jaxqn.solve import messages
 from jaxqn.step.interface import Outcome
-from jaxqn.step.status import Status
+from jaxqn.step.status import NO_GAP, Grade, Status
 
 
 @record
@@ -106,6 +106,8 @@ class Result:
         cov: With `errors`, the covariance of the flat x, in the order that `InverseHessian` describes.
         stderr: With `errors`, the roots of its diagonal, shaped like x. A variable on a bound
             gets NaN, and one that the problem does not determine gets infinity.
+        grade: A code for what stands behind the status. Read `strict` and `message`.
+        measured_gap: `gap`, but negative where that is NaN, so that a result passes `jax.debug_nans`.
     """
 
     x: PyTree
@@ -119,6 +121,8 @@ class Result:
     history: dict[str, Array] | None
     cov: Array | None = None
     stderr: PyTree = None
+    grade: Array | None = None
+    measured_gap: Array | None = None
 
     @property
     def success(self) -> Array:
@@ -126,10 +130,34 @@ class Result:
         return self.status == int(Status.CONVERGED)
 
     @property
+    def strict(self) -> Array:
+        """Whether x is a strict minimum: the curvature is clearly positive and borne out, and `gap` is negligible.
+
+        Any other success is a weaker claim, and `message` says why. With a named `gtol` nothing is measured,
+        so it is False.
+        """
+        return self.success & (self._grade == int(Grade.STRICT))
+
+    @property
+    def gap(self) -> Array:
+        """The measured estimate of how far `fun` is above the minimum, or NaN if there is none."""
+        gap = jnp.full_like(self.fun, NO_GAP) if self.measured_gap is None else self.measured_gap
+        with jax.debug_nans(False):
+            return (jnp if isinstance(gap, jax.Array) else np).where(gap < 0, gap.dtype.type(np.nan), gap)
+
+    @property
+    def _grade(self) -> Any:
+        return 0 * self.status + int(Grade.NONE) if self.grade is None else self.grade
+
+    @property
+    def _ending(self) -> tuple[np.ndarray, np.ndarray, list[Any]]:
+        dtypes = [leaf.dtype for leaf in split(self.x)[0]]
+        return np.asarray(self.status), np.asarray(self._grade), dtypes
+
+    @property
     def message(self) -> Any:
         """The status in words, with what to try; for a batch, an array of them. Not available under `jit`."""
-        status = np.asarray(self.status)
-        return np.array([end.message for end in Status], dtype=object)[status - min(Status)]
+        return messages.describe_each(*self._ending)
 
     def __repr__(self) -> str:
         if not isinstance(self.status, jax.Array | np.ndarray | np.generic) or any(
@@ -142,9 +170,8 @@ class Result:
                 x = str(jax.tree.map(lambda v: np.asarray(v) if isinstance(v, jax.Array) else v, self.x))
             x = x if len(x) <= 200 else x[:200] + " ..."
             return f"Result: {self.message}\n  fun={float(self.fun):.6g}, nit={nit}, nfev={nfev}\n  x={x}"
-        counts = collections.Counter(status.ravel().tolist())
-        lines = [f"Result: {counts.pop(int(Status.CONVERGED), 0):,} of {status.size:,} problems converged"]
-        lines += [f"{count:,} {Status(end).name}: {Status(end).message}" for end, count in sorted(counts.items())]
+        lines = [f"Result: {np.sum(status == Status.CONVERGED):,} of {status.size:,} problems converged"]
+        lines += messages.weaker_successes(status, np.asarray(self._grade)) + messages.failures(*self._ending)
         if status.size:
             lines.append(f"nit: mean {nit.mean():.1f}, max {nit.max()}; nfev: mean {nfev.mean():.1f}, max {nfev.max()}")
         return "\n  ".join(lines)
@@ -166,8 +193,16 @@ def make_result(layout: Layout, method: Method | None, outcome: Outcome, shared:
         hess_inv = InverseHessian(
             jax.tree.map(copied, jax.tree.broadcast(shared, method), method), outcome.model, outcome.nit, layout
         )
-    x = layout.skeleton.fill(outcome.x)
-    jac = layout.skeleton.fill(outcome.jac)
     return Result(
-        x, outcome.fun, jac, outcome.nit, outcome.nfev, outcome.status, hess_inv, outcome.aux, outcome.history
+        x=layout.skeleton.fill(outcome.x),
+        fun=outcome.fun,
+        jac=layout.skeleton.fill(outcome.jac),
+        nit=outcome.nit,
+        nfev=outcome.nfev,
+        status=outcome.status,
+        hess_inv=hess_inv,
+        aux=outcome.aux,
+        history=outcome.history,
+        grade=outcome.grade,
+        measured_gap=outcome.gap,
     )

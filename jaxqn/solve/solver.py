@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -30,7 +31,7 @@ from jaxqn.solve.problems import machine_for, pose_minimization, settings_of
 from jaxqn.solve.result import Result, make_result
 from jaxqn.step.interface import Outcome, Problem
 from jaxqn.step.space import Space
-from jaxqn.step.status import Status
+from jaxqn.step.status import Grade, Status
 
 
 @record
@@ -71,10 +72,11 @@ def _ask(machine: QuasiNewton, state: StoredState, problem: Problem) -> list[Arr
     return machine.objective.space.unflatten(stepper.point(own))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _outcome(state: StoredState, space: Space, value_dtype: np.dtype) -> Outcome:
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _outcome(state: StoredState, space: Space, value_dtype: np.dtype, has_gtol: bool) -> Outcome:
     def read(state: StoredState) -> Outcome:
-        return Outcome.of(space, value_dtype, stored.opened(state, rounding=0.0).descent, state.model)
+        outcome = Outcome.of(space, value_dtype, stored.opened(state, rounding=0.0).descent, state.model)
+        return outcome._replace(grade=jnp.full_like(outcome.grade, int(Grade.BY_GTOL))) if has_gtol else outcome
 
     for _ in state.status.shape:
         read = jax.vmap(read)
@@ -127,7 +129,7 @@ class Solver:
 
     def result(self, state: SolverState) -> Result:
         """Return the last accepted point, whether or not the solve has ended."""
-        read = _outcome(owned(state.inner), state.layout.space, state.value_dtype)
+        read = _outcome(owned(state.inner), state.layout.space, state.value_dtype, self._options.gtol is not None)
         return make_result(state.layout, state.method, read)
 
     def _objective(self) -> Callable[..., Any]:

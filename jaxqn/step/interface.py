@@ -1,22 +1,25 @@
 """What every machine takes in and gives out, and all that `batch/` knows of one."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._pytrees import PyTree
-from jaxqn.linalg import where
+from jaxqn._pytrees import PyTree, record
+from jaxqn.linalg import select, where
 from jaxqn.methods.base import Model
 from jaxqn.programs.capture import Program
+from jaxqn.step.history import History
 from jaxqn.step.point import Point
 from jaxqn.step.region import Constraints
 from jaxqn.step.space import Space
-from jaxqn.step.status import Status
+from jaxqn.step.status import NO_GAP, Grade, Status
 
 NO_LIMIT = 2**31 - 1  # the most that a count of steps or evaluations can hold
+UNFINISHED = -2  # the status that a quicker machine gives. No user sees it
 _LONG_SOLVE = 200  # steps, before which a solve cannot be called slow
 
 
@@ -74,41 +77,16 @@ class Problem(NamedTuple):
 class Objective(Protocol):
     """A traced function of a flat point. Equal ones share their compiled solvers."""
 
-    @property
-    def space(self) -> Space:
-        """The variables."""
-
-    @property
-    def dtype(self) -> np.dtype:
-        """The dtype of the value."""
-
-    @property
-    def cost(self) -> int:
-        """The work of an evaluation, in multiply-adds."""
-
-    @property
-    def plain(self) -> bool:
-        """Whether that cost can be believed."""
-
-    @property
-    def calls_out(self) -> bool:
-        """Whether it calls code that XLA does not compile."""
-
-    @property
-    def effectful(self) -> bool:
-        """Whether running it does more than give its outputs."""
-
-    @property
-    def exact(self) -> bool:
-        """Whether its gradient is sure to be that of its values."""
-
-    @property
-    def analytic(self) -> bool:
-        """Whether it is one smooth formula, with no cases."""
-
-    @property
-    def products(self) -> Program | None:
-        """The program of exact products with its Hessian, if JAX can give them."""
+    space: Space
+    dtype: np.dtype  # of the value
+    cost: int  # of an evaluation, in multiply-adds
+    plain: bool  # that cost can be believed
+    calls_out: bool  # to code that XLA does not compile
+    effectful: bool  # running it does more than give its outputs
+    exact: bool  # its gradient and its Hessian, as JAX derives them, are sure to be those of its values
+    analytic: bool  # it is one smooth formula, with no cases
+    layered: bool  # it multiplies matrices that both depend on x, as a network does
+    products: Program | None  # exact ones with its Hessian, if JAX can give them
 
     def value(self, x: Array, problem: Problem) -> Array:
         """Return the value alone."""
@@ -123,32 +101,34 @@ class Objective(Protocol):
         """Return a point of the right types that holds nothing but x."""
 
 
-class State(Protocol):
-    """A solve in progress: a named tuple of arrays. One that is all zeros is finished."""
+@record
+class State:
+    """What every solve in progress has. One that is all zeros is finished."""
 
-    @property
-    def current(self) -> Point:
-        """The last accepted point."""
+    current: Point  # the last accepted point
+    started: Array  # the next trial is a step, and not a point to start from
+    paused: Array  # it waits for a review
+    status: Array
+    grade: Array
+    gap: Array  # how far f has been measured to be above the minimum, or `NO_GAP`
+    nit: Array
+    nfev: Array
+    model: Model
+    covariance: Any  # None, unless the solve is to measure it
+    history: dict[str, Array] | None
 
-    @property
-    def paused(self) -> Array:
-        """Whether it waits for a review."""
+    @classmethod
+    def first(cls, problem: Problem, current: Point, **own: Any) -> Self:
+        """Return the state before any evaluation, given the rest of its fields."""
+        no = jnp.array(False)
+        count = jnp.int32(0)
+        status = jnp.int32(Status.RUNNING)
+        grade = jnp.int32(Grade.NONE if problem.settings.gtol is None else Grade.BY_GTOL)
+        gap = jnp.full((), NO_GAP, current.x.dtype)
+        return cls(current, started=no, paused=no, status=status, grade=grade, gap=gap, nit=count, nfev=count, **own)
 
-    @property
-    def status(self) -> Array:
-        """A `Status` value."""
-
-    @property
-    def nit(self) -> Array:
-        """The number of accepted steps."""
-
-    @property
-    def nfev(self) -> Array:
-        """The number of evaluations."""
-
-    @property
-    def history(self) -> dict[str, Array] | None:
-        """The record of its steps."""
+    def _replace(self, **fields: Any) -> Self:
+        return dataclasses.replace(self, **fields)
 
 
 def running(state: State) -> Array:
@@ -174,6 +154,8 @@ class Outcome(NamedTuple):
     jac: Sequence[Array]
     aux: PyTree
     status: Array
+    grade: Array
+    gap: Array
     nit: Array
     nfev: Array
     history: dict[str, Array] | None
@@ -190,55 +172,64 @@ class Outcome(NamedTuple):
             jac=space.unflatten(current.g, gradient=True),
             aux=current.aux,
             status=state.status,
+            grade=state.grade,
+            gap=state.gap,
             nit=state.nit,
             nfev=state.nfev,
             history=state.history,
             model=model,
+            covariance=state.covariance and state.covariance.shaped(space),
         )
 
 
-class Machine(Protocol):
+@dataclasses.dataclass(frozen=True)
+class Machine:
     """A solver as pure transitions. It is hashable, and a change to it recompiles.
 
     Most of a solve is cheap *passes*, of one evaluation each. Now and then it pauses for a *review*.
     """
 
-    @property
-    def objective(self) -> Objective:
-        """What it minimizes."""
+    objective: Objective
+    history: History | None
+    errors: bool | str  # it gives error bars
+    keep_model: bool  # in its outcomes
 
     def blank(self, problem: Problem) -> Any:
         """Return the `State` before the first evaluation."""
+        raise NotImplementedError
 
     def load(self, state: Any, problem: Problem, now: Array) -> Any:
         """Begin another problem if `now`."""
+        return select(now, self.blank(problem), state)
 
     def evaluate(self, state: Any, problem: Problem) -> Any:
         """Choose the next point, and return what the objective gives there."""
+        raise NotImplementedError
 
     def absorb(self, state: Any, problem: Problem, trial: Any) -> Any:
         """Move on from that. A state that is paused or finished stays as it is."""
+        raise NotImplementedError
 
     def review(self, state: Any, problem: Problem) -> Any:
         """Take a paused state further: to its end, or to its next pass. Any other stays as it is."""
+        raise NotImplementedError
 
-    def outcome(self, state: Any) -> Outcome:
+    def outcome(self, state: State) -> Outcome:
         """Return what is kept of a state."""
+        return Outcome.of(self.objective.space, self.objective.dtype, state, self.kept(state.model))
 
     def kept(self, model: Model) -> Model:
         """Return a state's model of the inverse Hessian as an outcome is to have it, or None."""
-
-    def keeping_model(self) -> "Machine":
-        """Return the same machine, with a model in its outcomes. Derivatives need one."""
+        return model if self.keep_model else None
 
     def quicker(self) -> "Machine | None":
         """Return one that compiles sooner and takes the same steps, but leaves hard problems `UNFINISHED`."""
+        return None
 
     def misfits(self, state: Any, trial: Any) -> Array | bool:
         """Tell whether an evaluation shows that a model which was inherited along a chain is a poor one."""
+        return False
 
     def intricate(self, problem: Problem) -> bool:
         """Tell whether a pass is hundreds of tiny operations, whose overhead a few lanes can share."""
-
-
-UNFINISHED = -2  # the status that a quicker machine gives. No user sees it
+        return True

@@ -15,9 +15,9 @@ from jaxqn.linalg import any_of, dot, eps, finite, greatest, total, where
 from jaxqn.methods.base import Method, Model, Pair
 from jaxqn.step.point import Point, Secant
 from jaxqn.step.space import Space
+from jaxqn.step.tolerances import SLIGHT
 
 _MARGIN = 0.05  # the share of the way to a bound that a wary search leaves
-_NUDGE = 1e-3  # how far a start is moved off a bound where the objective is not finite, as a share of the room
 _LONG_VECTOR = 2**17  # variables from which a step's vectors no longer fit in a core's cache
 
 
@@ -58,6 +58,9 @@ class Free:
 
     def gradient(self, point: Point) -> Array:
         return point.g
+
+    def free(self, point: Point, weak: Array | float = 0.0) -> Array:
+        return jnp.ones(len(point.x), bool)
 
     def feasible(self, point: Point, direction: Array) -> Array:
         return direction
@@ -155,7 +158,7 @@ class Box(NamedTuple):
         """Move a point a little way off the bounds that it is on."""
         room = jnp.minimum(self.upper - self.lower, jnp.maximum(jnp.abs(x), 1))
         inward = where(x <= self.lower, room, where(x >= self.upper, -room, 0))
-        return self.clip(space.rounded(x + max(_NUDGE, 2 * space.eps) * inward))
+        return self.clip(space.rounded(x + max(SLIGHT, 2 * space.eps) * inward))
 
     def penalty(self, x: Array) -> Array | float:
         """Return the L1 penalty."""
@@ -181,11 +184,18 @@ class Box(NamedTuple):
         falls = (left > 0) & (point.x > self.lower)
         return where(rises, right, where(falls, left, 0))
 
-    def room(self, point: Point) -> Array:
-        """Return how far each variable can go downhill."""
+    def free(self, point: Point, weak: Array | float = 0.0) -> Array:
+        """Tell which variables no bound or kink holds. A multiplier of at most `weak` is no hold."""
+        left, right = self.slopes(point)
+        rises = (right <= weak) & (point.x < self.upper)
+        falls = (left >= -weak) & (point.x > self.lower)
+        return (rises | falls) & jnp.isfinite(point.g)
+
+    def barrier(self, point: Point) -> Array:
+        """Return Coleman and Li's |g| / room. Added to a Hessian's diagonal, it counts no gain past a bound."""
         g = self.gradient(point)
         cell = self.cell(point.x, False)
-        return where(g > 0, point.x - cell.lower, where(g < 0, cell.upper - point.x, jnp.inf))
+        return finite(g / (point.x - where(g > 0, cell.lower, cell.upper)))
 
     def feasible(self, point: Point, direction: Array) -> Array:
         """Keep a variable on an edge from moving, unless that is the way that its own gradient leads."""

@@ -10,9 +10,9 @@ from jaxqn.methods.base import Method, Pair, make_pair
 from jaxqn.searches.base import Bracket, LineSearch, Trial
 from jaxqn.step.point import Point
 from jaxqn.step.region import Ray, Reached, Region
+from jaxqn.step.tolerances import NOISY_DIGITS
 
-_NOISE_MARGIN = 4  # the error to expect, over the largest noise seen
-_OVERSHOOT = 4  # times the fall in f, that the slopes must have promised
+_SAFETY = 4  # times what has been seen, of noise or of a fall in f, that is clearly more
 _BEYOND_SLOPES = 10  # a change in f that is this many times what the slopes allow is noise, if it is small
 
 
@@ -53,6 +53,11 @@ def descends(slope: Array) -> Array:
     return jnp.isfinite(slope) & (slope < -tiny(slope))
 
 
+def most_noise(point: Point, unit: float) -> Array:
+    """Return the largest error in f that can be put down to rounding."""
+    return unit**NOISY_DIGITS * jnp.abs(point.f).astype(point.x.dtype)
+
+
 def judge_trial(search: LineSearch, line: Line, current: Point, reached: Reached, error: Array) -> Finding:
     """Show a trial to the search. Changes in f up to `error` are not believed: slopes stand in for them."""
     step = line.bracket.step
@@ -66,13 +71,13 @@ def judge_trial(search: LineSearch, line: Line, current: Point, reached: Reached
     believed = where(flat, reached.trapezoid, rise)
     trial = Trial(step, where(sound, believed / unit, jnp.inf), where(sound, reached.slope / unit, 0))
     # A step that has gone far out onto a level, where nothing more can be learned, is too long.
-    stranded = (reached.point.grad_max == 0) & (_OVERSHOOT * (error - rise) < -reached.trapezoid)
+    stranded = (reached.point.grad_max == 0) & (_SAFETY * (error - rise) < -reached.trapezoid)
     trial = trial._replace(slope=where(stranded, 1, trial.slope))
     bracket, ruling = search.judge(line.bracket, trial, flat, line.fresh)
 
     excess = rise - reached.trapezoid
     unexplained = jnp.abs(rise) > _BEYOND_SLOPES * step * jnp.maximum(jnp.abs(reached.slope), -line.slope)
-    small = jnp.abs(rise) <= eps(step) ** (1 / 3) * jnp.abs(current.f).astype(step.dtype)
+    small = jnp.abs(rise) <= most_noise(current, eps(step))
     noisy = sound & ~flat & unexplained & small
     return Finding(
         bracket=bracket,
@@ -82,7 +87,7 @@ def judge_trial(search: LineSearch, line: Line, current: Point, reached: Reached
         contradicted=~sound | (rise > error) & (reached.slope < line.slope / 2) & ~noisy,
         minus_infinity=reached.point.f == -jnp.inf,
         excess=where(sound & ~flat & (jnp.abs(excess) > error), excess, 0),
-        noise=where(noisy, _NOISE_MARGIN * jnp.abs(rise), 0),
+        noise=where(noisy, _SAFETY * jnp.abs(rise), 0),
     )
 
 

@@ -24,17 +24,32 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+class Grade(enum.IntEnum):
+    """What stands behind a status. Results store these values, so they never change."""
+
+    NONE = 0  # the default rule has found no minimum
+    BY_GTOL = 1  # the user named a `gtol`, so nothing was measured, however the solve ended
+    STRICT = 2
+    FLAT = 3
+    RAN_OFF = 4
+    SLOW = 5
+    ROUGH = 6
+    UNCONFIRMED = 7  # by `solver`, whose state has no room for the strict test
+
+
+NO_GAP = -1.0  # stands for NaN inside a solve, where a NaN would trip `jax.debug_nans`
+
 _MESSAGES = {
     Status.RUNNING: "Not finished: call step until state.done.",
     Status.CONVERGED: "Converged: x is a minimizer, or meets gtol if that was given.",
     Status.MAX_ITERATIONS: "Reached the iteration limit. Raise maxiter, or start nearer.",
     Status.PRECISION_LIMIT: (
         "No progress is possible at this precision, and x is not known to be a minimizer. "
-        "Leave gtol out if you gave one; or use float64; or check that a minimum exists, and start nearer to it."
+        "It may be at a kink, on a plateau or in a very narrow valley, or there may be no minimum."
     ),
     Status.LINE_SEARCH_FAILED: (
-        "The line search failed: values do not fall where the gradient says they should. "
-        "Check that the objective is smooth, deterministic and finite near x, and that any custom gradient is right."
+        "The line search failed: values do not fall where the slopes say they should. "
+        "x may be at a kink or a jump, or at the edge of where the objective is finite, or the values may be noisy."
     ),
     Status.NON_FINITE_START: "x0, or the value or gradient there, is not finite. Check the start and the data.",
     Status.UNBOUNDED: "The objective seems to be unbounded below. Check its sign, or add a penalty.",

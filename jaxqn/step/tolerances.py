@@ -1,4 +1,4 @@
-"""The tolerances of the default stopping rule. Each is a share of f or of x, so none has units."""
+"""The tolerances of the default stopping rule. All but `SMALL_GRADIENT` are shares of f or of x, with no units."""
 
 from typing import NamedTuple
 
@@ -10,16 +10,23 @@ from jaxqn.linalg import where
 from jaxqn.step.space import Space
 
 FEW_VARIABLES = 32  # up to here a Hessian costs about as much as a descent, and more digits only a step or two
+HANDFUL = 8  # variables: fewer than the smallest networks have, and no more than a warm start takes steps
 SMALL_GRADIENT = 1e-5  # SciPy's default gtol. A default success meets it too, if the dtype can
 ROUNDING_UNITS = 16  # how many of them a computed value may be off by
+FLOOR = 4  # and the fewest that can be told from 0
+SLIGHT = 1e-2  # a share that is clearly less than the whole, and far above rounding in any dtype
+MOST = 0.8  # a share that is most of the whole
+GROWTH = 8  # the ratio by which two lengths clearly differ, and so that of one stride to the last
+PATIENCE = 20  # steps to wait for progress. An ordinary fit takes under ten in all
+IDLE = 8  # steps to wait once the model's promise is lost in rounding, since the gradient falls unsteadily
+NOISY_DIGITS = 1 / 3  # the share of f's digits that noise usually takes at most, and that it always leaves
 
-# The share of f's fall that a slow solve may leave grows with the steps since its gradient became small.
-_ACCEPTABLE = 1e-6  # the most
-_ACCEPTABLE_AT_LAST = 1e-4  # or this, when the steps are running out
+_DIGITS = 1.17  # times those of the dtype, that a descent aims at in f: slopes lead on where values no longer do
+_MODESTY = 20  # times what a model promised, that the measured gap may be
+
+# The share of f's fall that a slow solve may leave, as at Ipopt's acceptable level.
+ACCEPTABLE = 1e-6
 _ACCEPTABLE_HANDFUL = 1e-22  # a small model will get through any valley, so this ends only a flat minimum at 0
-_HANDFUL = 8  # variables: fewer than the smallest networks have
-_WAIT = 25  # steps until it has grown to that
-_STEEPNESS = 16  # the power by which it grows, so that it is next to nothing at first
 
 
 class Tolerances(NamedTuple):
@@ -44,33 +51,24 @@ class Tolerances(NamedTuple):
         return ROUNDING_UNITS * self.eps
 
     @property
-    def xtol(self) -> float:
-        """The relative change in x that a descent does not go on for: 11 digits, or 7 with many variables."""
-        return max(1e-11 if self.few else 1e-7, 4 * self.eps)
-
-    @property
     def ftol(self) -> float:
-        """The same for f. It is below the rounding of f, since slopes can lead on where values no longer do."""
-        return max(1e-19 if self.few else 1e-11, self.eps**1.2 * (self.eps > 1e-10))
+        """The gap, as a share of f, that a descent aims at: 5e-19 in float64, and 8e-9 in float32.
+
+        With many variables each further digit costs several steps, so there float64 asks no more than float32.
+        """
+        return max(self.eps, 0 if self.few else float(jnp.finfo(jnp.float32).eps)) ** _DIGITS
 
     @property
     def negligible(self) -> float:
-        """A measured gain, as a share of f, that needs no further try. It allows for a model that was too modest."""
-        return max(4 * self.eps, 100 * self.ftol)
+        """A measured gap, as a share of f, that needs no further try."""
+        return max(FLOOR * self.eps, _MODESTY * self.ftol)
 
     @property
     def unreachable(self) -> float:
-        """The same, once Newton's step has failed to get it: the noise of f if a third of its digits are lost."""
-        return max(self.eps ** (2 / 3), self.rounding, self.negligible)
+        """The same, once Newton's step has failed to close it: the noise that is usual in f."""
+        return max(self.eps ** (1 - NOISY_DIGITS), self.rounding)
 
-    @property
-    def smallish_gradient(self) -> float:
-        """The gradient from which steps count as slow. A dense model's dips below `SMALL_GRADIENT` only seldom."""
-        return 100 * SMALL_GRADIENT if self.few else SMALL_GRADIENT
-
-    def acceptable(self, steps: Array, last_chance: Array) -> Array:
-        """Return the share of f's fall that may be left, so many steps after the gradient first became small."""
-        share = _ACCEPTABLE * jnp.minimum(steps / _WAIT, 1) ** _STEEPNESS
-        if self.variables <= _HANDFUL:
-            share = jnp.minimum(share, _ACCEPTABLE_HANDFUL)
-        return where(last_chance, _ACCEPTABLE_AT_LAST, share)
+    def acceptable(self, last_chance: Array) -> Array:
+        """Return the share of f's fall that a slow solve may leave. It is more when the steps are running out."""
+        share = _ACCEPTABLE_HANDFUL if self.variables <= HANDFUL else ACCEPTABLE
+        return where(last_chance, ACCEPTABLE / SLIGHT, jnp.float32(share))

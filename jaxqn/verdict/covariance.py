@@ -5,14 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.linalg import block, eye, finite, outer, tiny, where
+from jaxqn.linalg import block, diagonal, eye, finite, outer, tiny, where
 from jaxqn.linalg.definite import definite_inverse
-from jaxqn.step.point import Point
 from jaxqn.step.region import Box, Region
 from jaxqn.step.space import Space
-
-_SINGULAR = 32  # rounding units: a pivot that is taken for 0
-_OFF_VALLEY = 16  # times the relative distance from a minimum, which is about the curvature along a valley beside it
+from jaxqn.step.tolerances import FLOOR, ROUNDING_UNITS
+from jaxqn.verdict.judge import FLAT
+from jaxqn.verdict.site import Site
 
 
 class Covariance(NamedTuple):
@@ -34,7 +33,7 @@ class Covariance(NamedTuple):
     @classmethod
     def of(cls, inverse: Array, units: Array, undetermined: Array, known: Array) -> "Covariance":
         """Return an inverse in unit variables in the true ones: infinite where undetermined, and NaN unless known."""
-        variance = where(undetermined, 1, jnp.sum(inverse * eye(units), axis=1))
+        variance = where(undetermined, 1, diagonal(inverse))
         exact = variance == 0  # where a root has no derivative
         stderr = where(exact, 0, jnp.sqrt(where(exact, 1, variance))) * units
         matrix = where(outer(~undetermined, ~undetermined), inverse * units[:, None] * units[None], jnp.inf)
@@ -49,21 +48,23 @@ def off_the_edges(region: Region, x: Array) -> Array:
     return ~region.edge(x) if isinstance(region, Box) else jnp.ones(len(x), bool)
 
 
-def of_hessian(region: Region, point: Point, matrix: Array, sizes: Array, eps: float, ran_off: Array) -> Covariance:
-    """Invert a Hessian, given with its rows and columns multiplied by the variables' `sizes`."""
+def of_hessian(site: Site, matrix: Array, strict: Array, ran_off: Array | bool = False) -> Covariance:
+    """Invert a Hessian, given with its rows and columns multiplied by the variables' sizes."""
+    region, point, sizes, eps = site.region, site.point, site.sizes, site.tolerances.eps
     free = off_the_edges(region, point.x)
     matrix = block(matrix, free)
     sound = jnp.all(jnp.isfinite(matrix)) & jnp.isfinite(point.f) & jnp.all(jnp.isfinite(point.x))
     matrix = finite(matrix)
-    diagonal = jnp.sum(matrix * eye(sizes), axis=1)
-    curved = (diagonal > tiny(sizes)) & ~ran_off
-    units = where(curved, lax.rsqrt(where(curved, diagonal, 1)), 0)
+    curved = (diagonal(matrix) > tiny(sizes)) & jnp.logical_not(ran_off)
+    units = where(curved, lax.rsqrt(where(curved, diagonal(matrix), 1)), 0)
 
+    # Beside a valley of minima, the curvature along it is about the relative distance from its floor.
     lengths = lax.stop_gradient(units * sizes)
     slopes = where(curved, jnp.abs(region.gradient(point) * lengths), 0)
     distance = finite(jnp.max(slopes) / jnp.max(where(curved, jnp.abs(point.x / lengths), 0)))
-    negligible = lax.stop_gradient(_SINGULAR * eps + jnp.minimum(_OFF_VALLEY * distance, eps**0.5))
+    off_valley = 2 * jnp.minimum(ROUNDING_UNITS * distance, eps**0.5)
+    negligible = lax.stop_gradient(where(strict, FLOOR * eps, FLAT * eps + off_valley))
     unit_matrix = matrix * units[:, None] * units[None] + eye(sizes) * (~curved).astype(sizes.dtype)[None]
-    found = definite_inverse(unit_matrix, 2 * negligible)
-    undetermined = ~curved | (found.doubt > jnp.sqrt(2 * negligible))
+    found = definite_inverse(unit_matrix, negligible)
+    undetermined = ~curved | (found.doubt > jnp.sqrt(negligible))
     return Covariance.of(found.inverse, units * sizes, undetermined, free & sound)

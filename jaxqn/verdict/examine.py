@@ -1,203 +1,112 @@
-"""The test of a minimum, which every machine calls: measure the curvature, judge the gain, and look around."""
+"""The test of a minimum, which every machine calls: measure the curvature, confirm it, and if in doubt look around."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxqn.linalg import any_of, dot, finite, greatest, select, total, where
+from jaxqn.linalg import tiny, where
 from jaxqn.step.interface import Objective, Problem
 from jaxqn.step.point import Point
 from jaxqn.step.region import Box, Region
-from jaxqn.step.tolerances import Tolerances
+from jaxqn.step.status import NO_GAP, Grade
+from jaxqn.step.tolerances import SLIGHT, Tolerances
 from jaxqn.verdict import judge
-from jaxqn.verdict.curvature import FLAT, FLOOR, Curvature, Site, by_matrix
-from jaxqn.verdict.judge import Standing
-from jaxqn.verdict.krylov import Effort, by_products
-from jaxqn.verdict.products import Hessian
+from jaxqn.verdict.curvature import Curvature
+from jaxqn.verdict.judge import Levels
+from jaxqn.verdict.probe import Trial, confirm
+from jaxqn.verdict.ruling import Verdict
 from jaxqn.verdict.scales import sizes_of
-from jaxqn.verdict.walk import Walks, Way, first_stride
+from jaxqn.verdict.site import Site
+from jaxqn.verdict.walk import look_around
+from jaxqn.xla.hints import once, settled, settled_number
 
-_REMEMBERED = 1e-2  # the share of its first value that a variable keeps as its size, on its way to 0
-_CLEARLY_NEGATIVE = 1e-3  # a curvature, beside that of each variable alone
-_CLEAR_MOVE = 100  # times the move that changes f by the least that can be told
-_WEAK_HOLD = 10  # times the square root of the rounding unit: a multiplier, as a share of f, that may really be 0
-
-
-class Verdict(NamedTuple):
-    """What a point has turned out to be. If none of the first three holds, there is more to gain."""
-
-    minimum: Array
-    running_off: Array  # f levels out with no minimum
-    found_lower: Array
-    lower_point: Array
-    blurred: Array  # a minimum may be further along a valley that rounding hides
-    ran_off: Array  # for each variable: f levels out along it
-    evaluations: Array
+# Its arguments: whether this is the first attempt, whether products are exact, and their budget.
+Measure = Callable[[Array, Array, Array], tuple[Curvature, Array]]
+Examination = tuple[Curvature, Verdict, Array]
 
 
-class _Rises(NamedTuple):
-    """Whether f rose along each of the ways, in the order that they are walked."""
+def site_of(
+    objective: Objective, problem: Problem, region: Region, point: Point, levels: Levels, scales: Array
+) -> Site:
+    """Set up the test, with what is known of the variables' `scales`."""
+    tolerances = Tolerances.of(objective.space, objective.dtype)
+    origin = region.clip(objective.space.flatten(problem.x0))
+    sizes = sizes_of(jnp.maximum(jnp.abs(point.x), SLIGHT * jnp.abs(origin)), scales)  # x may be on its way to 0
+    free = None
+    if isinstance(region, Box):
+        # A multiplier is only as accurate as x, and a saddle in a corner shows only with those that may be 0.
+        free = region.free(point, weak=tolerances.ftol**0.5 * levels.height / sizes if tolerances.few else 0.0)
+    return Site(objective, problem, region, tolerances, point, levels, sizes, free)
 
-    onward: Array
-    back: Array
-    across: Array
-    across_reversed: Array
-    faded_back: Array
-    faded_to_zero: Array
-    faded_onward: Array
-    past_an_inflection: Array
+
+def examine(
+    site: Site,
+    measure: Measure,
+    wanted: Array,
+    budget: Array,
+    nearby: Array | bool = False,
+    underflowed: Array | bool = False,
+    least_seen: Array | float = 0.0,
+) -> Examination:
+    """Measure a point, and judge it if that is `wanted`. Also returns the number of evaluations.
+
+    A gradient of exactly 0 may be known to have `underflowed`. A machine may have `least_seen` more curvature than
+    the Hessian's rounding lets it show.
+    """
+    tolerances = site.tolerances
+    curvature, trial, evaluations = _measured(site, measure, wanted, nearby, budget)
+    levels = site.levels_at(site.point.x, curvature.scales)
+    allowed = once(jnp.maximum(curvature.credit * judge.allowed_gap(levels, tolerances), levels.acceptable))
+    level = wanted & jnp.isfinite(allowed) & (curvature.gap <= allowed)
+    strict = level & _is_resolved(site, curvature) & trial.holds
+    strict, doubted = settled((strict, level & ~strict))
+
+    verdict, strides = settled(look_around(site, curvature, levels, doubted, budget - evaluations, underflowed))
+    beside_f = tolerances.negligible * levels.height + judge.rounding_of_f(levels, tolerances)
+    slow = (jnp.minimum(curvature.gap, levels.acceptable) > beside_f) & (verdict.grade != int(Grade.NONE))
+    blurred = judge.is_blurred(levels, jnp.maximum(curvature.least, least_seen), tolerances)
+    weaker = where(blurred, int(Grade.NONE), where(slow, int(Grade.SLOW), verdict.grade))
+    grade = settled_number(where(strict, int(Grade.STRICT), weaker))
+
+    misled = verdict.found_lower | verdict.dead_end | ~curvature.positive
+    measured = wanted | (curvature.matrix is not None)  # a matrix that was not formed is not positive
+    known = measured & jnp.isfinite(curvature.gap) & ((grade != int(Grade.NONE)) | ~misled)
+    verdict = verdict._replace(grade=grade, gap=where(known, jnp.abs(curvature.gap), NO_GAP))
+    return curvature, verdict, evaluations + strides
 
 
-class Examiner(NamedTuple):
-    """The test, for one point of one problem."""
+def _is_resolved(site: Site, curvature: Curvature) -> Array:
+    """Tell whether the gap is small enough for a strict minimum, and so far above underflow that it can be told."""
+    resolution = judge.resolution(site.levels_at(site.sizes, curvature.scales), site.tolerances)
+    return (curvature.gap <= resolution) & (site.tolerances.eps * resolution > tiny(resolution))
 
-    objective: Objective
-    problem: Problem
-    region: Region
-    tolerances: Tolerances
-    point: Point
-    origin: Array  # the problem's own start
-    sizes: Array
 
-    @classmethod
-    def at(cls, objective: Objective, problem: Problem, region: Region, point: Point, scales: Array) -> "Examiner":
-        """Set up the test, with what is known of the variables' `scales`."""
-        origin = region.clip(objective.space.flatten(problem.x0))
-        return cls(
-            objective=objective,
-            problem=problem,
-            region=region,
-            tolerances=Tolerances.of(objective.space, objective.dtype),
-            point=point,
-            origin=origin,
-            sizes=sizes_of(jnp.maximum(jnp.abs(point.x), _REMEMBERED * jnp.abs(origin)), scales),
-        )
+def _measured(
+    site: Site, measure: Measure, wanted: Array, nearby: Array | bool, budget: Array
+) -> tuple[Curvature, Trial, Array]:
+    """Measure and probe. A first attempt that is not borne out is made again, if it rested on something unsure.
 
-    def _hessian(self, weakly_held_too: bool) -> Hessian:
-        """Return the Hessian of the variables that no bound holds. A saddle in a corner needs the weakly held too."""
-        free = None
-        region = self.region
-        if isinstance(region, Box):
-            left, right = region.slopes(self.point)
-            multiplier = jnp.minimum(jnp.abs(left), jnp.abs(right)) * self.sizes
-            share = _WEAK_HOLD * self.tolerances.eps**0.5 if weakly_held_too else 0.0
-            weak = share * jnp.abs(self.point.f).astype(left.dtype)
-            unheld = ~region.edge(self.point.x) | (region.gradient(self.point) != 0) | (multiplier <= weak)
-            free = unheld & (region.lower < region.upper) & jnp.isfinite(self.point.g)
-        return Hessian(self.objective, self.problem, region, self.point, free, self.tolerances.eps)
+    That is JAX's Hessian where it may be wrong, which differences then replace; or what was measured `nearby`.
+    """
+    sure = site.objective.exact or site.objective.products is None
 
-    def _site(self) -> Site:
-        g = self.region.gradient(self.point)
-        barrier = finite(jnp.abs(g) / self.region.room(self.point)) if isinstance(self.region, Box) else None
-        return Site(g=g, sizes=self.sizes, height=jnp.abs(self.point.f).astype(g.dtype), barrier=barrier)
+    def attempt(first: Array, spent: Array) -> tuple[Curvature, Trial, Array]:
+        curvature, products = measure(first, first & wanted | sure, budget - spent)
+        metric = curvature.scales if curvature.inverse is None else curvature.inverse
+        promising = wanted & curvature.positive & (not sure or _is_resolved(site, curvature))
+        trial = confirm(site, curvature.probe, metric, promising, budget - spent - products)
+        return curvature, trial, spent + products + trial.evaluations
 
-    def measure_matrix(self, wanted: Array, budget: Array) -> tuple[Curvature, Array]:
-        """Measure the whole Hessian. Also returns the number of products."""
-        return by_matrix(self._hessian(weakly_held_too=True), self._site(), wanted, budget)
+    start = jnp.array(True), jnp.zeros((), jnp.int32)
+    if sure and nearby is False:
+        return attempt(*start)
 
-    def measure_in_part(
-        self, scales: Array, model: Callable[[Array], Array], effort: Effort, budget: Array
-    ) -> tuple[Curvature, Array]:
-        """Measure as much as the `effort` says. Also returns the number of products."""
-        return by_products(
-            hessian=self._hessian(weakly_held_too=False),
-            site=self._site(),
-            guess=scales,
-            model=model,
-            effort=effort,
-            budget=budget,
-        )
+    def again(carry: tuple[tuple[Curvature, Trial, Array], Array]) -> Array:
+        (curvature, trial, _), attempts = carry
+        unsure = not sure or nearby & _is_resolved(site, curvature)
+        return (attempts == 0) | (attempts == 1) & wanted & unsure & ~trial.gradient_agrees
 
-    def judge(
-        self,
-        curvature: Curvature,
-        standing: Standing,
-        wanted: Array,
-        vouched: Array,
-        budget: Array,
-        underflowed: Array | bool = False,
-    ) -> Verdict:
-        """Judge a measured point. If it is `vouched` for, as by its neighbour in a chain, the journey is not walked."""
-        x = self.point.x
-        standing = standing._replace(energy=total(jnp.square(x / curvature.scales)))
-        allowed = judge.allowed_gain(standing, self.tolerances)
-        level = wanted & curvature.complete & jnp.isfinite(allowed) & (curvature.gain <= allowed)
-        change = judge.least_change(standing, self.tolerances)
-
-        # Look along the directions in which the curvature may mislead.
-        journey = x - self.origin
-        if isinstance(self.region, Box):
-            journey = where(self.region.edge(x), 0, journey)
-        unsettled = judge.are_unsettled(x, journey, self.sizes, curvature.newton)
-        faded = judge.have_faded(journey, self.sizes, curvature.scales, change) | unsettled & (x * curvature.newton > 0)
-        travelled = level & ~vouched & any_of(journey != 0)
-        ways = [
-            *self._along_the_journey(travelled, journey, curvature, standing, change),
-            *self._across_the_weakest(level, curvature, change),
-            *self._off_a_plateau(travelled, journey, faded),
-            Way(travelled & any_of(unsettled & ~faded), where(unsettled, journey, 0), jnp.full_like(change, 1 / 4)),
-        ]
-        walks = Walks(ways, lambda move: self.region.cell(x, False).clip(self.objective.space.rounded(x + move)))
-        walked = walks.run(self._rise, change, budget)
-        rose = _Rises(*walked.rose)
-        finished = level & (walked.way == len(ways))
-
-        if curvature.matrix is None:
-            # Conjugate gradients may find only a poor way down. A descent from beside the saddle finds a better.
-            pushed = finished & (curvature.least < -_CLEARLY_NEGATIVE) & ~standing.fruitless
-            across = _Rises._fields.index("across")
-            beside = walked._replace(way=jnp.int32(across), distance=ways[across].first)
-            walked = select(pushed, beside._replace(lower=pushed), walked)
-            finished &= ~pushed
-
-        g = self.region.gradient(self.point)
-        gain = jnp.maximum(curvature.gain, judge.least_gain(g, curvature.scales))
-        # One smooth formula has no level part, though a bound can leave a variable with no effect.
-        underflowed |= self.objective.analytic and self.problem.constraints is None
-        endless = travelled & ~rose.onward & any_of(judge.have_come_far(journey, self.sizes))
-        running_off = finished & endless & judge.is_running_off(dot(g, journey), gain, underflowed)
-        return Verdict(
-            minimum=finished & ~running_off,
-            running_off=running_off,
-            found_lower=walked.lower,
-            lower_point=walks.point(walked),
-            blurred=judge.is_blurred(standing, curvature.least, self.tolerances),
-            ran_off=finished & faded & rose.faded_back & ~rose.faded_onward,
-            evaluations=walked.evaluations,
-        )
-
-    def _along_the_journey(
-        self, wanted: Array, journey: Array, curvature: Curvature, standing: Standing, change: Array
-    ) -> list[Way]:
-        """These show a slope without end, or a wrong gradient."""
-        bend = jnp.maximum(standing.decrease, total(jnp.square(journey / curvature.scales)))
-        first = first_stride(bend, change, self.tolerances.eps)
-        return [Way(wanted, journey, first), Way(wanted, -journey, first)]
-
-    def _across_the_weakest(self, wanted: Array, curvature: Curvature, change: Array) -> list[Way]:
-        """These show a saddle, or a valley that rounding hides."""
-        eps = self.tolerances.eps
-        room = jnp.maximum(self.sizes, finite(_CLEAR_MOVE * jnp.sqrt(change) * curvature.scales))
-        extent = greatest(jnp.abs(curvature.weakest) / room)
-        weakest = finite(curvature.weakest / extent)
-        bend = jnp.maximum(jnp.abs(curvature.least), FLOOR * eps) / extent / extent
-        first = first_stride(bend, change, eps)
-        flat = wanted & (curvature.least <= FLAT * eps)
-        return [Way(flat, weakest, first), Way(flat, -weakest, first)]
-
-    def _off_a_plateau(self, wanted: Array, journey: Array, faded: Array) -> list[Way]:
-        """These show a plateau. A rate may have been on it from the start, so try 0 too."""
-        wanted &= any_of(faded)
-        journey = where(faded, journey, 0)
-        half = jnp.full((), 1 / 2, journey.dtype)
-        return [
-            Way(wanted, -journey, half, back=True),
-            Way(wanted & any_of(faded & (self.origin != 0)), where(faded, -self.point.x, 0), half, back=True),
-            Way(wanted, journey, half / 2),
-        ]
-
-    def _rise(self, x: Array) -> Array:
-        f = self.objective.value(x, self.problem)
-        return (f + jnp.asarray(self.region.penalty(x), f.dtype) - self.point.f).astype(x.dtype)
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(attempt, *start))
+    return lax.while_loop(again, lambda c: (attempt(c[1] == 0, c[0][2]), c[1] + 1), (blank, start[1]))[0]

@@ -61,3 +61,12 @@ def test_batched_factorizations_become_loops_at_any_depth():
     assert unbatch.has_batched_factorization(closed.jaxpr)
     assert not unbatch.has_batched_factorization(jax.make_jaxpr(unbatch.unbatched(closed))(A).jaxpr)
     np.testing.assert_allclose(jax.jit(unbatch.unbatched(closed))(A)[0], jax.jit(f)(A), rtol=1e-8)
+
+
+def test_work_on_the_data_alone_is_found_through_jit_and_assumed_of_a_loop():
+    def fixed(function):
+        return jaxprs.fixed_cost(jax.make_jaxpr(function)(jnp.ones(10), jnp.ones((100, 10))).jaxpr, [True])
+
+    assert fixed(lambda x, A: jnp.sum((A @ x) ** 2)) == 0
+    assert fixed(jax.jit(lambda x, A: x @ (A.T @ A) @ x)) == 100 * 10 * 10
+    assert fixed(lambda x, A: jax.lax.fori_loop(0, 3, lambda _, x: A.T @ A @ x, x)) == np.inf

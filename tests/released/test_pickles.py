@@ -84,6 +84,9 @@ def test_a_result_starts_another_solve(name, stored):
 def test_a_batch_and_the_settings_open(stored):
     batch = stored["batch"]
     assert batch.success.all()
+    assert batch.strict.tolist() == [False, False]  # nothing was stored of it
+    assert np.isnan(batch.gap).all()
+    assert batch.message.tolist() == [jaxqn.Status.CONVERGED.message] * 2
     assert batch.x["name"] == "a"
     assert np.array_equal(batch.aux["first"], batch.x["w"][:, 0])
     assert batch.hess_inv.todense().shape == (2, 3, 3)

@@ -7,18 +7,14 @@ import pytest
 
 import jaxqn
 from bench.problems.corpus import CASES
-from bench.speed.verdicts import is_near
+from bench.speed import verdicts
 from jaxqn import Status
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
 
-def solved(name, dtype, seed, **options):
-    case = CASES[name](np.random.default_rng(seed))
-    case = case._replace(args=tuple(arg.astype(dtype).astype(float) for arg in case.args))
-    with jax.enable_x64(dtype == "float64"):
-        args = tuple(arg.astype(dtype) for arg in case.args)
-        return case, jax.device_get(jaxqn.minimize(case.fun, case.x0.astype(dtype), args, lower=case.lower, **options))
+def solved(name, dtype, seed):
+    return verdicts.solved(CASES[name](np.random.default_rng(seed)), dtype)
 
 
 @pytest.mark.parametrize(
@@ -28,6 +24,7 @@ def solved(name, dtype, seed, **options):
         ("Unix times", "float32"),
         ("hierarchical", "float32"),
         ("mixture", "float32"),
+        ("factors, positive", "float32"),
         ("factors, constant", "float64"),
         ("flat atoms", "float32"),
         ("Gaussian process", "float64"),
@@ -38,10 +35,10 @@ def solved(name, dtype, seed, **options):
     ],
 )
 def test_it_succeeds_at_a_minimum(name, dtype):
-    for seed in range(3):
+    for seed in range(5):
         case, result = solved(name, dtype, seed)
         assert result.success
-        assert is_near(case, result.x, dtype)
+        assert verdicts.is_near(case, result.x, dtype)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -67,6 +64,7 @@ def test_a_valley_that_float32_cannot_follow_is_no_false_success():
         case, result = solved("diabetes pairs", "float32", seed)
         X, y = case.args
         least = np.mean((X @ (np.linalg.lstsq(X / X.max(0), y)[0] / X.max(0)) - y) ** 2)
+        assert not result.strict
         assert not result.success or case.fun(result.x.astype(float), X, y) < 1.0005 * least
 
 

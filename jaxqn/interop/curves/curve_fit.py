@@ -20,7 +20,6 @@ from jaxqn.interop.curves.result import CurveFit, curve_shape
 from jaxqn.posing.narrowing import loses_variation
 from jaxqn.programs.deferred import under_transformation
 from jaxqn.solve.options import Batch, FitOptions
-from jaxqn.step.status import Status
 
 _INSTEAD = {
     ("maxfev", "max_nfev"): "use maxiter",
@@ -130,7 +129,7 @@ def curve_fit(
             batch=batch,
         )
         fitted = fitter.fit_all(curves, shape, in_parts=not traced) if shape else fitter.fit(curves, None)
-    fit = CurveFit(*fitted, names=names, model=f)
+    fit = CurveFit(**fitted._asdict(), names=names, model=f)
     if not isinstance(fit.status, jax.core.Tracer) and not traced:
         _report(fit)
     return fit
@@ -241,7 +240,7 @@ def _report(fit: CurveFit) -> None:
                 stacklevel=3,
             )
     elif not fit.success:
-        raise RuntimeError(f"Optimal parameters not found: {Status(int(fit.status)).message}")
+        raise RuntimeError(f"Optimal parameters not found: {fit._message}")
     elif not np.isfinite(fit.stderr).all():
         from scipy.optimize import OptimizeWarning
 

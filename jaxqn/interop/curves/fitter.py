@@ -41,6 +41,7 @@ class Fitted(NamedTuple):
     status: Any
     chisq: Any
     dof: Any
+    grade: Any
 
 
 def _module(array: Any) -> Any:
@@ -106,10 +107,12 @@ class Fitter:
             axes = (0 if varies.p0 else None, None, 0, 0 if varies.sigma else None, None)
             batch = dataclasses.replace(self.batch, in_axes=axes, progress=False)
             result = solve_batch(lambda: pose_fit(self.residuals, p0, args, options, batch), options.errors, batch)
-        fields = result.x, result.cov, result.stderr, result.status, result.fun
-        x, cov, stderr, status, fun = fields if isinstance(result.fun, jax.core.Tracer) else jax.device_get(fields)
+        fields = result.x, result.cov, result.stderr, result.status, result.fun, result.grade
+        x, cov, stderr, status, fun, grade = (
+            fields if isinstance(result.fun, jax.core.Tracer) else jax.device_get(fields)
+        )
         used = seen.sum(axis=tuple(range(seen.ndim - len(self.curve), seen.ndim)), dtype=np.int32)
-        return Fitted(x, cov, stderr, status, chisq=2 * fun, dof=0 * status + used - self.count)
+        return Fitted(x, cov, stderr, status, chisq=2 * fun, dof=0 * status + used - self.count, grade=grade)
 
     def fit_all(self, curves: Curves, shape: Shape, in_parts: bool) -> Fitted:
         """Fit a batch of any shape."""

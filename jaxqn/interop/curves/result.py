@@ -14,7 +14,8 @@ from jaxqn.interop.curves.inputs import as_points, in_dtype
 from jaxqn.linalg import dot
 from jaxqn.posing.foreign import in_any_form
 from jaxqn.programs.deferred import under_transformation
-from jaxqn.step.status import Status
+from jaxqn.solve import messages
+from jaxqn.step.status import Grade, Status
 
 _PREDICTED_AT_ONCE = 2**22  # entries of the curves' Jacobians
 
@@ -44,6 +45,7 @@ class CurveFit:
             for `"poisson"` is the deviance.
         dof: The points that were used, less the parameters.
         names: The parameters' names in the model.
+        grade: A code for what stands behind the status. Read `strict`.
     """
 
     x: Any
@@ -54,11 +56,25 @@ class CurveFit:
     dof: Any
     names: tuple[str, ...] = static()
     model: Callable[..., Any] = static()
+    grade: Any = None
 
     @property
     def success(self) -> Any:
         """Whether the fit reached a minimum."""
         return self.status == int(Status.CONVERGED)
+
+    @property
+    def strict(self) -> Any:
+        """Whether that minimum is strict, as for `Result.strict`. Any other success is a weaker claim."""
+        return self.success & (self._grade == int(Grade.STRICT))
+
+    @property
+    def _grade(self) -> Any:
+        return 0 * self.status + int(Grade.NONE) if self.grade is None else self.grade
+
+    @property
+    def _message(self) -> str:
+        return messages.describe(int(self.status), int(self._grade), [self.x.dtype])
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.x, self.cov))
@@ -116,9 +132,11 @@ class CurveFit:
         if self.status.ndim:
             converged = int(self.success.sum())
             heading = f"CurveFit: {converged:,} of {self.status.size:,} fits converged, in shape {self.status.shape}"
-            return "\n  ".join(filter(None, [heading, f"parameters: {', '.join(self.names)}", self._failures()]))
+            weaker = messages.weaker_successes(np.asarray(self.status), np.asarray(self._grade))
+            lines = [heading, *weaker, f"parameters: {', '.join(self.names)}", self._failures()]
+            return "\n  ".join(filter(None, lines))
         width = max(map(len, self.names))
-        lines = [f"CurveFit: {'converged' if self.success else Status(int(self.status)).message}"]
+        lines = [f"CurveFit: {'converged' if self.strict else self._message}"]
         for name, value, error in zip(self.names, self.x.tolist(), self.stderr.tolist(), strict=True):
             lines.append(f"{name:{width}} = {value:.{_digits(value, error)}g} ± {error:.3g}")
         reduced = float(self.chisq) / int(self.dof) if self.dof > 0 else math.nan
