@@ -1,6 +1,6 @@
 """Steps from the normal equations, which are all that most fits need.
 
-They never risk a wrong answer: a fit that is ill-conditioned or slow, or that ends in any doubt, is left `UNFINISHED`.
+They check only JᵀJ, so a fit that is ill-conditioned or slow, or that ends in any doubt, is left `UNFINISHED`.
 """
 
 import dataclasses
@@ -22,9 +22,8 @@ from jaxqn.verdict.covariance import off_the_edges
 from jaxqn.verdict.ruling import Tries, Verdict, concluded, rule
 
 _MOST_TO_POLISH = 60  # passes: a noisy fit gains its last digits only linearly
-_TWO_DIGITS = (
-    FLOOR / SLIGHT
-)  # rounding units: the least pivot of JᵀJ, or cosine with a column of J, that is known so well
+# Rounding units: the least pivot of JᵀJ, or cosine with a column of J, that is known to two digits.
+_TWO_DIGITS = FLOOR / SLIGHT
 
 
 class Plain(NamedTuple):
