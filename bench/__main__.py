@@ -8,6 +8,7 @@ from bench.common import setup
 TARGETS = {
     "survey": "speed.batches.survey",
     "peers": "speed.batches.duels",
+    "resamples": "speed.resamples.main",
     "large": "speed.costs.large",
     "compile": "speed.costs.compilation",
     "first-call": "speed.first_call.main",

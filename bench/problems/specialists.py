@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+import sklearn
 
 from bench.problems.workloads import GTOL, MAXITER, Workload
 
@@ -49,11 +50,14 @@ def _skglm(X: Any, y: np.ndarray, penalties: np.ndarray, lasso: bool, tol: str) 
 FITS = {"scikit-learn": _scikit_learn, "glum": _glum, "skglm": _skglm}
 _SMOOTH = [("scikit-learn", "newton-cholesky"), ("scikit-learn", "lbfgs")]
 _GLUM = [("glum", "tol 1e-6"), ("glum", "tol 1e-5")]
+_LASSO = [("scikit-learn", f"liblinear, tol {tol}") for tol in ("1e-5", "1e-6")]
+if tuple(map(int, sklearn.__version__.split(".")[:2])) >= (1, 10):
+    _LASSO = [("scikit-learn", "newton-cd-gram"), *_LASSO]
 CANDIDATES = {
     "sensing": _SMOOTH,
     "path": _SMOOTH,
     "chained": _SMOOTH + _GLUM,
-    "lasso": [*_GLUM, *(("scikit-learn", f"liblinear, tol {tol}") for tol in ("1e-5", "1e-6")), ("skglm", "tol 1e-6")],
+    "lasso": [*_GLUM, *_LASSO, ("skglm", "tol 1e-6")],
     "text": [("scikit-learn", "newton-cg"), ("scikit-learn", "lbfgs")],
 }
 

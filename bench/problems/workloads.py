@@ -14,6 +14,7 @@ from jaxqn import problems
 
 GTOL = 1e-6
 MAXITER = 5000
+RIDGE = 1e-3  # of the resampled regressions
 
 
 class Workload(NamedTuple):
@@ -138,6 +139,52 @@ def costly(seed: int = 0, count: int = 32, correlated: bool = False) -> Workload
     return Workload(logistic, jnp.zeros(100), (A, b, jnp.logspace(-5, -1, count)), (None, None, None, 0))
 
 
+def _features(rng: np.random.Generator, rows: int, n: int) -> np.ndarray:
+    """Return correlated columns, whose scales span a decade."""
+    mixing = np.eye(n) + 0.3 / np.sqrt(n) * rng.normal(size=(n, n))
+    return rng.normal(size=(rows, n)) @ (mixing * np.geomspace(1, 0.1, n))
+
+
+def _resampled(
+    losses: Callable[..., jax.Array], n: int, A: np.ndarray, y: np.ndarray, count: int, seed: int
+) -> Workload:
+    """Return ridge regressions with n variables, on Poisson's bootstrap of the rows. `losses` gives each row's."""
+
+    def fun(x: jax.Array, A: jax.Array, y: jax.Array, w: jax.Array) -> jax.Array:
+        return w @ losses(x, A, y) / w.sum() + RIDGE / 2 * x @ x
+
+    weights = np.random.default_rng([seed, count]).poisson(1, (count, len(A))) / len(A)
+    return Workload(fun, jnp.zeros(n), tuple(map(jnp.asarray, (A, y, weights))), (None, None, None, 0))
+
+
+def bootstrap(seed: int = 0, rows: int = 20_000, count: int = 256) -> Workload:
+    """Resamples of a logistic regression with 128 features."""
+    rng = np.random.default_rng(seed)
+    A = _features(rng, rows, 128)
+    y = np.where(A @ rng.normal(0, 0.5, 128) > rng.logistic(size=rows), 1.0, -1.0)
+    return _resampled(lambda x, A, y: jnp.logaddexp(0, -y * (A @ x)), 128, A, y, count, seed)
+
+
+def counts(seed: int = 0, rows: int = 20_000, count: int = 512) -> Workload:
+    """Resamples of a Poisson regression with 24 features."""
+    rng = np.random.default_rng(seed)
+    A = _features(rng, rows, 24)
+    y = 1.0 * rng.poisson(np.exp(A @ rng.normal(0, 1 / 3, 24)))
+    return _resampled(lambda x, A, y: jnp.exp(A @ x) - y * (A @ x), 24, A, y, count, seed)
+
+
+def softmax(seed: int = 0, count: int = 100) -> Workload:
+    """Resamples of a multinomial regression on the digits."""
+
+    def losses(x: jax.Array, A: jax.Array, digit: jax.Array) -> jax.Array:
+        scores = A @ x.reshape(-1, 10)
+        return jax.nn.logsumexp(scores, axis=1) - jnp.sum(jax.nn.one_hot(digit, 10) * scores, axis=1)
+
+    X, digit = load_digits(return_X_y=True)
+    return _resampled(losses, 640, X / 16, digit, count, seed)
+
+
+RESAMPLED = {"bootstrap": bootstrap, "counts": counts, "softmax": softmax}
 WORKLOADS = {"sensing": sensing, "path": path, "multistart": multistart}
 CHAINED = {"chained": chained, "lasso": lasso, "text": text}
 

@@ -4,6 +4,7 @@ A survey finds the fastest, and any within 30% of it, each run in a process that
 default, on all cores and on one.
 """
 
+import functools
 import json
 import os
 import resource
@@ -22,7 +23,8 @@ from bench.common import OUT, REPEATS, row, save, seconds, table, target, timed
 from bench.problems import peers
 from bench.problems.workloads import CHAINED, GTOL, MAXITER, WORKLOADS, Workload
 
-TARGETS = {"sensing": 3.5, "path": 3.5, "multistart": 5, "chained": 8, "lasso": 3.5, "text": 2.5}  # on one core
+# On one core, with the peers' gtol.
+TARGETS = {"sensing": 3.5, "path": 3.5, "multistart": 5, "chained": 8, "lasso": 3.5, "text": 2.5}
 ALL = WORKLOADS | CHAINED
 LIMIT = 120.0  # seconds for one run of a peer; less once a faster peer is known
 ENOUGH = 0.95  # the share that a peer must solve to count
@@ -54,18 +56,20 @@ def _survey(name: str, first: int, best: float) -> None:
 def _duel(name: str, finalists: list[tuple[str, str]]) -> None:
     workload = ALL[name]()
     results = []
-    first = seconds(lambda: results.append(ours(workload)))
+    by_default = functools.partial(ours, workload, gtol=None)
+    first = seconds(lambda: results.append(by_default()))
+    solved = workload.share_solved(ours(workload).x)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     rivals, compiling = [], [0.0] * len(finalists)
     for i, finalist in enumerate(finalists):
         compiling[i] = seconds(lambda finalist=finalist: rivals.append(peers.prepare(workload, *finalist)))
     rounds = []
     while len(rounds) < REPEATS and sum(map(sum, rounds)) < 60:
-        rounds.append([seconds(run) for run in (lambda: ours(workload), *rivals)])
-    mine, *theirs = map(statistics.median, zip(*rounds, strict=True))
+        rounds.append([seconds(run) for run in (by_default, lambda: ours(workload), *rivals)])
+    mine, named, *theirs = map(statistics.median, zip(*rounds, strict=True))
     best, (result,) = theirs.index(min(theirs)), results
-    figures = mine, theirs[best], first, compiling[best] + rounds[0][best + 1], float(result.nfev.mean()), memory
-    print("RESULT", json.dumps([finalists[best], *figures, workload.share_solved(result.x)]))
+    figures = mine, named, theirs[best], first, compiling[best] + rounds[0][best + 2], float(result.nfev.mean()), memory
+    print("RESULT", json.dumps([finalists[best], *figures, min(solved, float(result.success.mean()))]))
 
 
 def _child(*arguments: Any, pinned: bool = False) -> list[Any]:
@@ -101,18 +105,19 @@ def duels() -> None:
     """Race the default method against the fastest peers of the last survey."""
     if not (OUT / "fastest_peers.json").exists():
         survey()
-    columns = ("fastest peer", "its s", "our s", "ratio", "its first call", "ours", "evaluations", "GB", "solved")
-    table("Against the fastest peer", "workload", "cores", *columns)
+    times = ("its s", "our s", "ratio", "ratio with its gtol", "its first call", "ours")
+    table("Against the fastest peer", "workload", "cores", "fastest peer", *times, "evaluations", "GB", "solved")
     measured = {}
     for name, finalists in json.loads((OUT / "fastest_peers.json").read_text()).items():
         for cores in ("all", "one") if shutil.which("taskset") else ("all",):
-            peer, mine, theirs, first, their_first, *rest, solved = _child(
+            peer, mine, named, theirs, first, their_first, *rest, solved = _child(
                 "duel", name, finalists, pinned=cores == "one"
             )[0]
-            row(name, cores, ", ".join(peer), theirs, mine, theirs / mine, their_first, first, *rest, f"{solved:.1%}")
+            ratios = theirs / mine, theirs / named
+            row(name, cores, ", ".join(peer), theirs, mine, *ratios, their_first, first, *rest, f"{solved:.1%}")
             measured[name, cores] = mine, theirs, first, their_first, peer[0]
             if cores == "one":
-                target(f"{name}, {cores}, times faster", theirs / mine, least=TARGETS[name])
+                target(f"{name}, {cores}, times faster", theirs / named, least=TARGETS[name])
                 target(f"{name}, share solved", solved, least=1)
     # Someone with a path would warm-start, so the picture shows it chained.
     draw({name: figures for (name, cores), figures in measured.items() if cores == "all" and name != "path"})
