@@ -34,7 +34,7 @@ test-newest:
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/pip install -q jax==0.10.0 optax==0.2.8 chex==0.1.90 'numpy==2.0.*' 'scipy==1.14.*' \
-		threadpoolctl==3.5.0 tqdm==4.66.0 -e '.[test]'
+		platformdirs==4.0.0 threadpoolctl==3.5.0 tqdm==4.66.0 -e '.[test]'
 	.venv-oldest/bin/$(PYTEST) -q -m core $(CORE)
 
 bench: .venv/bench

@@ -15,7 +15,8 @@ REPEATS = 3
 
 
 def setup() -> None:
-    """Turn float64 on, and say what the figures that follow were measured on."""
+    """Turn float64 on and the folder of programs off, and say what the figures that follow were measured on."""
+    os.environ["JAXQN_CACHE_DIR"] = ""
     jax.config.update("jax_enable_x64", True)
     OUT.mkdir(exist_ok=True)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

@@ -50,9 +50,10 @@ def secant_pairs(n, count, noise=0.0, seed=0, sizes=(0.5, 2.0)):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _update(cpu, method, model, s, y, g, excess, taken):
+def _update(cpu, method, model, s, y, g, excess, taken, Bs):
     with targeting(cpu):
-        model = method.update(model, make_pair(s, y, s @ y, method.hessian_product(model, s), g, excess, taken))
+        Bs = method.hessian_product(model, s) if Bs is None else Bs
+        model = method.update(model, make_pair(s, y, s @ y, Bs, g, excess, taken))
     return model, jax.vmap(functools.partial(method.apply, model), out_axes=1)(jnp.eye(len(s)))
 
 
@@ -64,9 +65,9 @@ class Learner:
         self.method = cast(method, float)
         self.model = self.method.init(jnp.zeros(n), jnp.asarray(method.initial_scale or 1.0, float))
 
-    def learn(self, s, y, g=None, excess=0.0, taken=True):
+    def learn(self, s, y, g=None, excess=0.0, taken=True, Bs=None):
         g = np.ones_like(s) if g is None else g
-        self.model, H = _update(self.cpu, self.method, self.model, s, y, g, np.float64(excess), np.bool_(taken))
+        self.model, H = _update(self.cpu, self.method, self.model, s, y, g, np.float64(excess), np.bool_(taken), Bs)
         return np.asarray(H)
 
     @property

@@ -29,10 +29,15 @@ def count(function, *args):
         return sum(1 for _ in equations(jax.make_jaxpr(function)(*args).jaxpr))
 
 
-@pytest.mark.parametrize(("n", "in_a_pass", "in_a_review"), [(16, 891, 1692), (2000, 953, 1938)])
-def test_the_default_pass_and_review(n, in_a_pass, in_a_review):
+@pytest.mark.parametrize(
+    ("n", "shared", "in_a_pass", "in_a_review"),
+    [(16, False, 891, 1692), (2000, False, 953, 1938), (16, True, 980, 2263), (2000, True, 1061, 1946)],
+)
+def test_the_default_pass_and_review(n, shared, in_a_pass, in_a_review):
     options = Options(gtol=None, maxiter=1000, maxfev=None, has_aux=False, history=False, lower=None, upper=None)
     _, machine, _, _, problem = pose_minimization(loss, jnp.ones(n), (), options, warm_start=None)
+    if shared:
+        problem = problem._replace(shared=jax.eval_shape(machine.measure, problem, 1))
     state = jax.eval_shape(machine.blank, problem)
     with inside_kernel():
         passing = count(
@@ -51,4 +56,4 @@ def test_the_default_optax_step():
         return optimizer.update(grad, state, x, value=value, grad=grad, value_fn=loss)
 
     x = jnp.ones(2000)
-    assert count(step, x, optimizer.init(x)) <= 986
+    assert count(step, x, optimizer.init(x)) <= 990

@@ -121,6 +121,11 @@ def growth() -> None:
     ratios = [compare("path", "1,000 to 10,000 problems", small, big)]
     starts = [batch(workloads.multistart(count=count)) for count in (4096, 40960)]
     ratios.append(compare("multistart", "4,096 to 40,960 problems", *starts))
+    for name in ("bootstrap", "counts"):
+        make = workloads.RESAMPLED[name]
+        usual = batch(make(count=64), gtol=None)
+        ratios.append(compare(name, "64 to 640 problems", usual, batch(make(count=640), gtol=None)))
+        compare(name, "20,000 to 200,000 rows", usual, batch(make(count=64, rows=200_000), gtol=None))
     with jax.enable_x64(False):
         compare("lbfgs, 40 steps", "n from 1e5 to 1e6", _steps("lbfgs", 10**5), _steps("lbfgs", 10**6))
         compare("lbfgs, 40 steps, n = 1e5", "memory from 4 to 40", *(_steps(jaxqn.lbfgs(m), 10**5) for m in (4, 40)))

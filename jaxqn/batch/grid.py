@@ -14,6 +14,11 @@ from jaxqn.linalg import ceil_div
 from jaxqn.step.interface import Problem
 
 
+def size_in_bytes(tree: Any) -> int:
+    """Return the size of some arrays, or of their descriptions."""
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
 def leaves_of(problem: Problem) -> tuple[list[Any], Any]:
     """Flatten a problem, taking padded rows as one leaf."""
     return jax.tree.flatten(problem, is_leaf=lambda node: isinstance(node, Rows))
@@ -54,6 +59,11 @@ class Grid:
     def shared(self, problem: Problem) -> list[Array]:
         """Return the leaves that are not batched."""
         return [leaf for leaf, axes in zip(leaves_of(problem)[0], self.axes, strict=True) if not any(axes)]
+
+    def footprint(self, problem: Problem) -> tuple[int, int]:
+        """Return the bytes that each problem has of its own, and those that all share."""
+        shared = size_in_bytes(self.shared(problem))
+        return size_in_bytes(self.example(problem)) - shared, shared
 
     def join(self, problem: Problem, own: list[Array]) -> Problem:
         """Return one problem: its own parts, with the leaves that all share."""

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn._settings import jax_setting
-from jaxqn.batch import blas, lanes, padding
+from jaxqn.batch import blas, common, lanes, padding
 from jaxqn.batch.cores import cores, together
 from jaxqn.batch.grid import Grid, Shard, deal
 from jaxqn.batch.plan import Plan
@@ -29,7 +29,8 @@ from jaxqn.linalg import ceil_div
 from jaxqn.methods.base import Model
 from jaxqn.programs.cache import cached
 from jaxqn.programs.compilation import compiled
-from jaxqn.step.interface import UNFINISHED, Outcome, Problem
+from jaxqn.programs.disk import Destination
+from jaxqn.step.interface import UNFINISHED, Outcome, Problem, Shared
 from jaxqn.step.status import Status
 from jaxqn.xla.hints import Packing
 from jaxqn.xla.target import like_accelerator
@@ -47,11 +48,8 @@ def _on_host(leaf: Any) -> Any:
     return jax.device_get(leaf) if isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype) else leaf
 
 
-class Place(NamedTuple):
-    """The one device that a solve runs on, and whether its inputs are committed to it."""
-
-    device: Any
-    committed: bool
+class Place(Destination):
+    """Where a solve runs, and how its arrays get there."""
 
     @property
     def on_cpu(self) -> bool:
@@ -129,9 +127,28 @@ def _key(plan: Plan, place: Place, problem: Problem) -> tuple[Any, ...]:
     return dataclasses.replace(plan, progress=False, listener=None), place, tree, types, jax_setting("jax_enable_x64")
 
 
+def _compiled(
+    plan: Plan, place: Place, make: Callable[[bool], Any], args: tuple[Any, ...], heavy: bool = False, *, hoists: bool
+) -> Any:
+    destination = place if plan.machine.objective.self_contained else None
+    return compiled(make, args, place.on_cpu, heavy, hoists, kept_for=destination)
+
+
 def _first_budget(plan: Plan, state: Any, width: int) -> int:
     work = plan.machine.objective.cost + sum(leaf.size for leaf in jax.tree.leaves(state))
     return math.ceil(_SLICE * _SLOW / (lanes.LEAST_PASS + width * work)) if plan.machine.objective.plain else 1
+
+
+def _with_common(plan: Plan, place: Place, grid: Grid, problem: Problem, size: int) -> tuple[Grid, Problem]:
+    """Measure what so many problems have in common, and give it to them."""
+
+    def measure(_: None, problem: Problem, size: Array) -> Shared:
+        return common.measure(plan.machine, grid, problem, size)
+
+    args = None, *place.put((problem, np.int32(size)))
+    key = common.measure, *_key(Plan(plan.machine), place, problem), grid
+    run = cached(key, lambda: _compiled(plan, place, lambda _: measure, args, hoists=False))
+    return common.attached(grid, problem, run(*args))
 
 
 def _compile_one(plan: Plan, place: Place, problem: Problem) -> _Compiled:
@@ -148,17 +165,22 @@ def _compile_one(plan: Plan, place: Place, problem: Problem) -> _Compiled:
     def make(fused: bool) -> Callable[..., Any]:
         schedule = first if fused else first._replace(kernel=None)
 
-        def solve(carry: tuple[Any, Model], problem: Problem, budget: Array) -> tuple[Any, tuple[Outcome, Array]]:
+        def begin(carry: tuple[Any, Model], problem: Problem) -> Any:
             rest, model = carry
             state = packing.unpack(rest)._replace(model=model)
-            state = machine.load(state, problem, state.nfev == 0)
-            state = schedule.solve_one(machine, problem, state, budget)
+            return machine.load(state, problem, state.nfev == 0)
+
+        def end(state: Any) -> tuple[Any, tuple[Outcome, Array]]:
             return packed(state), (machine.outcome(state)._replace(model=None), state.current.grad_max)
 
-        return schedule.whole(solve)
+        def solve(carry: tuple[Any, Model], problem: Problem, budget: Array) -> tuple[Any, tuple[Outcome, Array]]:
+            state = schedule.stage(begin)(carry, problem)
+            return schedule.stage(end)(schedule.solve_one(machine, problem, state, budget))
+
+        return solve
 
     carry = jax.eval_shape(packed, blank)
-    run = compiled(make, (carry, *place.put((problem, np.int32(0)))), place.on_cpu, hoists=first.hoists)
+    run = _compiled(plan, place, make, (carry, *place.put((problem, np.int32(0)))), hoists=first.hoists)
     return _Compiled(run, carry, _first_budget(plan, blank, 1))
 
 
@@ -177,6 +199,8 @@ def solve_one(plan: Plan, place: Place, problem: Problem) -> Outcome:
         outcome = solve_one(quicker, place, problem)
         if _read(outcome.status) != UNFINISHED:
             return outcome
+    if common.is_wanted(plan.machine, Grid((), ()), problem):
+        _, problem = _with_common(plan, place, Grid((), ()), problem, 1)
     program = cached(_key(plan, place, problem), lambda: _compile_one(plan, place, problem))
     listener = plan.listener
     steps = 0
@@ -222,7 +246,8 @@ def _compile_queue(
         return solve_batch
 
     carry = jax.eval_shape(first.empty, problem)
-    run = compiled(make, (carry, problem, shard, place.put(np.int32(0))), place.on_cpu, schedule.heavy, schedule.hoists)
+    args = carry, problem, shard, place.put(np.int32(0))
+    run = _compiled(plan, place, make, args, schedule.heavy, hoists=schedule.hoists)
     libraries = blas.libraries_of(run) if queues > 1 else None
     return _Compiled(run, carry, _first_budget(plan, carry.lanes.states, first.schedule.lanes), libraries)
 
@@ -274,12 +299,15 @@ def _with_rows(numbers: np.ndarray, whole: Any, part: Any) -> Any:
 def _on_every_core(plan: Plan, place: Place, grid: Grid, problem: Problem, rows: int) -> Outcome:
     """Deal the problems out to the cores, and put the results back in order, on the host."""
     size = grid.size
+    sharing = common.is_wanted(plan.machine, grid, problem)
     grid, problem, least = _pad(place, grid, problem, rows)
     # Other people's code may itself wait for XLA's threads, so it gets only one of them.
     threaded = place.on_cpu and not plan.machine.objective.calls_out
     queues = min(cores(), ceil_div(grid.size, plan.chain)) if threaded else 1
     shards, hands = deal(size, plan.chain, queues)
     problem, shards = place.put((problem, shards))
+    if sharing:
+        grid, problem = _with_common(plan, place, grid, problem, size)
     key = *_key(plan, place, problem), grid, least, queues
     program = cached(
         key,

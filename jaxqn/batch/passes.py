@@ -1,5 +1,6 @@
 """Running a machine's passes and reviews, on one problem or on lanes of them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -7,7 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.programs.kernels import as_kernel
+from jaxqn.programs.kernels import as_kernel, as_loop_kernel
+from jaxqn.programs.lockstep import lockstep
+from jaxqn.programs.subroutines import with_subroutines
 from jaxqn.step.interface import Machine, Problem, State, descending, running
 from jaxqn.xla.hints import packed_loop
 
@@ -21,21 +24,32 @@ class Schedule(NamedTuple):
 
     lanes: int = 1
     stride: int = 1  # passes between two tests for lanes that have paused
-    kernel: str | None = None  # what is one CPU kernel: `"all"`, `"solver"` without the objective, or nothing
+    kernel: str | None = None  # what CPU kernels hold: `"all"`, the `"solver"` without the objective, or nothing
     heavy: bool = False  # the objective on shared data is nearly all the work
     hoists: bool = True  # XLA is to look for work that it can move out of the loops
 
     def over(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Map a function over the lanes. A single lane has no axis, so its products stay matrix by vector."""
-        return function if self.lanes == 1 else jax.vmap(function)
+        if self.lanes == 1:
+            return function
+        return lockstep(function) if self.kernel else jax.vmap(function)
 
-    def solver(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """Return a piece of the solver's own work, as a kernel if it is to be one."""
-        return as_kernel(function) if self.kernel == "solver" else function
+    def stage(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Return a stage of a turn, which does not evaluate the objective, as a kernel if there are to be any."""
+        return as_kernel(function, small=True) if self.kernel == "solver" else self.whole(function)
 
     def whole(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """Return the whole program, as a kernel if it is to be one."""
-        return as_kernel(function, small=True) if self.kernel == "all" else function
+        """Return a stage that evaluates the objective, as a kernel if one can hold that.
+
+        The stages are kept apart since the time to compile a kernel grows faster than its length.
+        """
+        return as_loop_kernel(function) if self.kernel == "all" else function
+
+    def step(self, evaluate: Callable[..., Any], absorb: Callable[..., Any], *inputs: Any) -> Any:
+        """Take a pass on every lane. `absorb` takes the inputs, and then what `evaluate` has made of them."""
+        if self.lanes == 1 and self.kernel == "solver":
+            return self.stage(absorb)(*inputs, evaluate(*inputs))
+        return self.over(lambda *inputs: absorb(*inputs, evaluate(*inputs)))(*inputs)
 
     def repeat(
         self, step: Callable[[T], T], going: Callable[[T], Array], states: T, budget: Budget
@@ -52,33 +66,42 @@ class Schedule(NamedTuple):
             return states, spend(left, self.stride)
 
         loop: Any = packed_loop if self.lanes == 1 and self.kernel is None else lax.while_loop
-        return loop(more, some, (states, budget))
+        return self.whole(functools.partial(loop, more, some))((states, budget))
 
-    def alternate(self, step: Callable[[P], P], review: Callable[[P], P], start: P, budget: Budget) -> tuple[P, Budget]:
+    def alternate(
+        self, machine: Machine, step: Callable[[P], P], review: Callable[[P], Any], start: P, budget: Budget
+    ) -> tuple[P, Budget]:
         """Descend and review in turn, until one problem is solved or the budget is spent. Its state comes first."""
 
         def more(carry: tuple[P, Budget]) -> Array:
             (state, _), left = carry
             return running(state) & lasts(left)
 
-        def turn(carry: tuple[P, Budget]) -> tuple[P, Budget]:
-            paused, left = self.repeat(step, lambda pair: descending(pair[0]), *carry)
-            reviewed = review(paused)
-            return reviewed, spend(left, reviewed[0].nfev - paused[0].nfev)
+        def reviewed(carry: tuple[Any, Budget]) -> tuple[Any, Budget]:
+            (state, link), left = carry
+            new = review(carry[0])
+            return (new, link), spend(left, new.nfev - state.nfev)
 
-        return lax.while_loop(more, turn, (start, budget))
+        def turn(carry: tuple[P, Budget]) -> tuple[P, Budget]:
+            return self.whole(reviewed)(self.repeat(step, lambda pair: descending(pair[0]), *carry))
+
+        loop = functools.partial(lax.while_loop, more, turn)
+        one_copy = machine.objective.slow_to_compile and self.kernel != "all"  # a kernel needs its own
+        return (with_subroutines(loop) if one_copy else loop)((start, budget))
 
     def solve_one(self, machine: Machine, problem: Problem, state: State, budget: Budget) -> State:
         """Work on a problem that is in no queue."""
 
+        def absorb(state: State, trial: Any) -> State:
+            return machine.absorb(state, problem, trial)
+
         def step(pair: tuple[State, None]) -> tuple[State, None]:
-            state, _ = pair
-            return self.solver(machine.absorb)(state, problem, machine.evaluate(state, problem)), None
+            return self.step(lambda state: machine.evaluate(state, problem), absorb, pair[0]), None
 
-        def review(pair: tuple[State, None]) -> tuple[State, None]:
-            return machine.review(pair[0], problem), None
+        def review(pair: tuple[State, None]) -> State:
+            return machine.review(pair[0], problem)
 
-        (state, _), _ = self.alternate(step, review, (state, None), budget)
+        (state, _), _ = self.alternate(machine, step, review, (state, None), budget)
         return state
 
 

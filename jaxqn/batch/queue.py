@@ -16,11 +16,14 @@ from jaxqn.batch.chains import Link
 from jaxqn.batch.grid import Grid, Shard
 from jaxqn.batch.passes import Budget, Schedule, lasts, spend, zeros
 from jaxqn.linalg import where
+from jaxqn.programs.lockstep import folded, put, take
 from jaxqn.step.interface import Machine, Outcome, Problem, State, descending, running
 from jaxqn.xla.control import seldom
+from jaxqn.xla.target import in_kernel
 
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "unique_indices": True, "wrap_negative_indices": False}
 _GROUPS = 4  # a group is one of this many parts of the lanes, so on average half a part is waiting
+_GROUPS_IN_LOCKSTEP = 2  # there lanes are few, and a review needs many for its products
 
 
 class Lanes(NamedTuple):
@@ -78,14 +81,11 @@ class Queue:
             carry, left = both
             return (carry.finished < shard.size) & lasts(left)
 
-        def run(carry: Carry) -> Carry:
-            if self.schedule.lanes == 1:
-                return lax.while_loop(more, lambda both: work.turn_of_one(*both), (carry, budget))[0]
-            carry = carry._replace(lanes=work.with_inputs(carry.lanes))
-            carry = lax.while_loop(more, lambda both: work.turn_of_many(*both), (carry, budget))[0]
-            return carry._replace(lanes=carry.lanes._replace(own=None))
-
-        return self.schedule.whole(run)(carry)
+        if self.schedule.lanes == 1:
+            return lax.while_loop(more, lambda both: work.turn_of_one(*both), (carry, budget))[0]
+        carry = carry._replace(lanes=work.with_inputs(carry.lanes))
+        carry = lax.while_loop(more, lambda both: work.turn_of_many(*both), (carry, budget))[0]
+        return carry._replace(lanes=carry.lanes._replace(own=None))
 
 
 class _Work(NamedTuple):
@@ -96,45 +96,67 @@ class _Work(NamedTuple):
     shard: Shard
 
     def turn_of_one(self, carry: Carry, budget: Budget) -> tuple[Carry, Budget]:
-        """Load a problem if the lane is free, work on it, and store it."""
-        carry = self._refill(carry)
+        """If the lane has finished, store its outcome and load the next problem. Then work on that."""
+        schedule = self.queue.schedule
+        carry = schedule.stage(self._replace_finished)(carry)
         lane = carry.lanes
-
-        def review(pair: tuple[State, Link | None]) -> tuple[State, Link | None]:
-            state, link = pair
-            return self._review(state, link, lane.own), link
-
-        pair = lane.states, lane.links
-        (state, link), budget = self.queue.schedule.alternate(
-            lambda pair: self._pass(*pair, lane.own), review, pair, budget
+        (state, link), budget = schedule.alternate(
+            machine=self.queue.machine,
+            step=lambda pair: self._pass(*pair, lane.own),
+            review=lambda pair: self._review(*pair, lane.own),
+            start=(lane.states, lane.links),
+            budget=budget,
         )
-        return self._store(carry._replace(lanes=lane._replace(states=state, links=link, own=None))), budget
+        return carry._replace(lanes=lane._replace(states=state, links=link, own=None)), budget
 
     def turn_of_many(self, carry: Carry, budget: Budget) -> tuple[Carry, Budget]:
         """Take passes until a group of lanes is waiting. Then review, store and refill that group."""
+        schedule = self.queue.schedule
         lanes = carry.lanes
-        size = max(1, self.queue.schedule.lanes // _GROUPS)
+        size = max(1, schedule.lanes // (_GROUPS_IN_LOCKSTEP if schedule.kernel else _GROUPS))
         wanted = lanes.busy | (carry.taken < self.shard.jobs)
         enough = jnp.minimum(size, _count(wanted))
 
         def waiting(states: State) -> Array:
             return wanted & ~descending(states)
 
-        (states, links), budget = self.queue.schedule.repeat(
+        (states, links), budget = schedule.repeat(
             step=lambda pair: self._pass(*pair, lanes.own),
             going=lambda pair: _count(waiting(pair[0])) < enough,
             states=(lanes.states, lanes.links),
             budget=budget,
         )
-        lanes = lanes._replace(states=states, links=links)
+        carry = carry._replace(lanes=lanes._replace(states=states, links=links))
+        chosen = schedule.stage(lambda states: _first(waiting(states), size))(states)
+        carry, evaluations = (self._serve_in_turn if schedule.kernel else self._serve_at_once)(carry, chosen)
+        return carry, spend(budget, evaluations)
 
-        chosen = _first(waiting(states), size)
+    def _serve_at_once(self, carry: Carry, chosen: Array) -> tuple[Carry, Array]:
+        """Review, store and refill the chosen lanes, all mapped. Also returns the most evaluations that one took."""
+        lanes = carry.lanes
         group = jax.tree.map(lambda leaf: leaf.at[chosen].get(**_IN_BOUNDS), lanes)
         reviewed = jax.vmap(self._review)(group.states, group.links, group.own)
-        budget = spend(budget, jnp.max(reviewed.nfev - group.states.nfev))
-        carry = self._refill(self._store(carry._replace(lanes=group._replace(states=reviewed))))
+        carry = self._replace_finished(carry._replace(lanes=group._replace(states=reviewed)))
         lanes = jax.tree.map(lambda leaf, new: leaf.at[chosen].set(new, **_IN_BOUNDS), lanes, carry.lanes)
-        return carry._replace(lanes=lanes), budget
+        return carry._replace(lanes=lanes), jnp.max(reviewed.nfev - group.states.nfev)
+
+    def _serve_in_turn(self, carry: Carry, chosen: Array) -> tuple[Carry, Array]:
+        """Do the same on a CPU, where each lane is stored and refilled as a single one is."""
+        single = self._replace(queue=dataclasses.replace(self.queue, schedule=Schedule()))
+
+        def review(place: Array) -> tuple[State, Array]:
+            lane = take(carry.lanes, place)
+            state = self._review(lane.states, lane.links, lane.own)
+            return state, state.nfev - lane.states.nfev
+
+        def serve(both: tuple[Carry, Array], reviewed: tuple[State, Array], number: Array) -> tuple[Carry, Array]:
+            (carry, most), (state, evaluations) = both, reviewed
+            place = take(chosen, number)
+            lane = take(carry.lanes, place)._replace(states=state)
+            served = single._replace_finished(carry._replace(lanes=lane))
+            return served._replace(lanes=put(carry.lanes, served.lanes, place)), jnp.maximum(most, evaluations)
+
+        return folded(review, (chosen,), serve, (carry, jnp.int32(0)))
 
     def _posed(self, own: Any, link: Link | None) -> Problem:
         """Return a lane's problem."""
@@ -143,9 +165,8 @@ class _Work(NamedTuple):
 
     def _pass(self, states: State, links: Link | None, own: Any) -> tuple[State, Link | None]:
         machine = self.queue.machine
-        schedule = self.queue.schedule
 
-        def evaluate(state: State, own: list[Array]) -> Any:
+        def evaluate(state: State, link: Link | None, own: list[Array]) -> Any:
             return machine.evaluate(state, self._posed(own, None))
 
         def absorb(state: State, link: Link | None, own: list[Array], trial: Any) -> tuple[State, Link | None]:
@@ -154,8 +175,7 @@ class _Work(NamedTuple):
                 return machine.absorb(state, one, trial), None
             return link.absorb(machine, state, one, trial)
 
-        trials = schedule.over(evaluate)(states, own)
-        return schedule.solver(schedule.over(absorb))(states, links, own, trials)
+        return self.queue.schedule.step(evaluate, absorb, states, links, own)
 
     def _review(self, state: State, link: Link | None, own: Any) -> State:
         return self.queue.machine.review(state, self._posed(own, link))
@@ -174,6 +194,9 @@ class _Work(NamedTuple):
         numbers = jnp.maximum(jnp.minimum(self._place(self.shard.run(lanes.jobs), lanes.links), real - 1), 0)
         return lanes._replace(own=self.queue.schedule.over(lambda number: grid.own(self.problem, number))(numbers))
 
+    def _replace_finished(self, carry: Carry) -> Carry:
+        return self._refill(self._store(carry))
+
     def _refill(self, carry: Carry) -> Carry:
         """Give each lane that is not busy the next member of its run, or else the next job."""
         lanes = carry.lanes
@@ -189,7 +212,7 @@ class _Work(NamedTuple):
                 return machine.load(state, self._posed(own, link), now)
             return seldom(now, lambda: machine.load(state, self._posed(own, link), jnp.array(True)), state)
 
-        states = schedule.solver(schedule.over(load))(lanes.states, lanes.links, lanes.own, loads)
+        states = schedule.over(load)(lanes.states, lanes.links, lanes.own, loads)
         return carry._replace(
             lanes=lanes._replace(states=states, busy=lanes.busy | loads), taken=carry.taken + _count(free)
         )
@@ -208,18 +231,18 @@ class _Work(NamedTuple):
             inner = self._place(self.shard.run(lanes.jobs), links) // (queue.grid.size // queue.grid.shape[0])
             last = (links.member == queue.chain - 1) | (inner == self.shard.batch - 1)
             new = over(Link.counted)(links, new)
-            links, done = queue.schedule.solver(over(Link.after))(links, lanes.states, ended, last)
+            links, done = over(Link.after)(links, lanes.states, ended, last)
 
-        def put(whole: Array, part: Array) -> Array:
+        def stored(whole: Array, part: Array) -> Array:
             if queue.schedule.lanes == 1:  # an unfinished solve writes its row again
-                return lax.dynamic_update_index_in_dim(whole, part, rows, 0, allow_negative_indices=False)
+                return put(whole, where(carry.lanes.busy, part, take(whole, rows)), rows)
             return whole.at[where(done, rows, queue.capacity)].set(part, mode="drop")
 
         finished = carry.finished + _count(done)
         if queue.report is not None:
             queue.report(carry.finished, finished, self.shard)
         lanes = lanes._replace(links=links, busy=lanes.busy & ~ended)
-        return carry._replace(lanes=lanes, finished=finished, outcomes=jax.tree.map(put, carry.outcomes, new))
+        return carry._replace(lanes=lanes, finished=finished, outcomes=jax.tree.map(stored, carry.outcomes, new))
 
 
 def _count(mask: Array) -> Array:
@@ -229,4 +252,6 @@ def _count(mask: Array) -> Array:
 def _first(mask: Array, count: int) -> Array:
     """Return so many distinct places: those where a mask holds, and then others."""
     rank = where(mask, jnp.cumsum(mask, dtype=jnp.int32), _count(mask) + jnp.cumsum(~mask, dtype=jnp.int32)) - 1
+    if in_kernel():  # which can hold no scatter
+        return jnp.argmax(rank[None] == jnp.arange(count, dtype=jnp.int32)[:, None], axis=1).astype(jnp.int32)
     return jnp.zeros(count, jnp.int32).at[rank].set(jnp.arange(len(mask), dtype=jnp.int32), mode="drop")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.experimental import io_callback
 
-from jaxqn.batch import devices, lanes
+from jaxqn.batch import common, devices, lanes
 from jaxqn.batch.grid import Grid, whole_shard
 from jaxqn.batch.passes import Schedule, zeros
 from jaxqn.batch.plan import Listener, Plan
@@ -25,11 +25,7 @@ from jaxqn.xla.hints import tuned
 def _alone(plan: Plan, target: Target, problem: Problem) -> Outcome:
     machine = plan.machine
     schedule = lanes.schedule_of_one(plan, problem, target.on_cpu, None, target.fused)
-
-    def run(state: State) -> State:
-        return schedule.solve_one(machine, problem, state, None)
-
-    return machine.outcome(schedule.whole(run)(machine.blank(problem)))
+    return machine.outcome(schedule.solve_one(machine, problem, machine.blank(problem), None))
 
 
 def _queued(plan: Plan, grid: Grid, report: Any, target: Target, problem: Problem) -> Outcome:
@@ -59,6 +55,8 @@ def solve(plan: Plan, grid: Grid, problem: Problem) -> Outcome:
     """Solve every problem of a grid. The outcome has the grid's axes in front, outermost first."""
     machine = plan.machine
     report = Bar(grid.size).report if plan.progress and grid.size else None
+    if common.is_wanted(machine, grid, problem):
+        grid, problem = common.attached(grid, problem, common.measure(machine, grid, problem, grid.size))
     if plan.listener is not None:
         if grid.shape:
             raise ValueError(

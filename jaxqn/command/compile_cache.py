@@ -1,4 +1,4 @@
-"""The command's use of JAX's persistent cache. The library itself changes no setting."""
+"""The command's use of JAX's persistent cache, which keeps its small programs too. The library changes no setting."""
 
 import contextlib
 import os
@@ -11,21 +11,15 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxqn._settings import jax_setting
+from jaxqn.programs import folder
 
 
 def _settings(wanted: bool) -> dict[str, Any]:
     if not wanted:
         return {"jax_enable_compilation_cache": False}
-    if jax_setting("jax_compilation_cache_dir"):  # the user's own choices stand
+    if (path := folder.location()) is None:
         return {}
-    import platformdirs
-
-    try:
-        folder = platformdirs.user_cache_path("jaxqn", appauthor=False) / "compiled"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return {}
-    return {"jax_compilation_cache_dir": os.fspath(folder), "jax_persistent_cache_min_compile_time_secs": 0.0}
+    return {"jax_compilation_cache_dir": os.fspath(path), "jax_persistent_cache_min_compile_time_secs": 0.0}
 
 
 def _apply(settings: dict[str, Any]) -> None:
@@ -37,7 +31,7 @@ def _apply(settings: dict[str, Any]) -> None:
 
 @contextlib.contextmanager
 def compile_cache(wanted: bool) -> Iterator[None]:
-    """Keep compiled programs in the platform's cache folder. One that is unwritable or damaged costs only time."""
+    """Keep compiled programs in the library's folder. One that is unwritable or damaged costs only time."""
     settings = _settings(wanted)
     show = warnings.showwarning
     before = {name: jax_setting(name) for name in settings}
@@ -59,3 +53,5 @@ def compile_cache(wanted: bool) -> Iterator[None]:
             yield
     finally:
         _apply(before)
+        if "jax_compilation_cache_dir" in settings:
+            folder.trim(Path(settings["jax_compilation_cache_dir"]))

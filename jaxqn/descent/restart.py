@@ -32,8 +32,9 @@ def ruling(descent: Pass, state: Descent, verdict: Verdict | None, in_vain: Arra
     """Rule on a pause of a descent."""
     f = state.current.f
     sunk = f * descent.tolerances.eps < state.terms.floor / DEPTH[state.current.x.dtype.itemsize]
+    shared = descent.problem.shared
     tries = Tries(
-        first=state.nfev == 1,
+        first=state.nfev == (1 if shared is None else 1 + shared.spent),
         in_vain=in_vain,
         met_gtol=met_gtol,
         contradicted=state.progress.contradicted,

@@ -16,7 +16,7 @@ from jaxqn.descent.steps import Descent, Pass
 from jaxqn.linalg import any_of, dot, finite, select, tiny, where
 from jaxqn.step.interface import Objective, paused
 from jaxqn.step.status import Grade
-from jaxqn.step.tolerances import SLIGHT, SMALL_GRADIENT
+from jaxqn.step.tolerances import HANDFUL, SLIGHT, SMALL_GRADIENT
 from jaxqn.verdict import scales
 from jaxqn.verdict.covariance import of_hessian
 from jaxqn.verdict.curvature import Curvature, by_matrix
@@ -34,7 +34,7 @@ class Notes(NamedTuple):
     scales: Array
     last_f: Array  # at the last pause that was not at a start
     in_vain: Array  # rounds in a row that went on from a measurement, and did not lower f
-    trusted: Array  # the model and the scales are those of a strict minimum nearby: the last member's, in a chain
+    trusted: Array  # the model and the scales were measured nearby: for the batch, or for the last member of a chain
     met_gtol: Array
 
 
@@ -71,8 +71,10 @@ class Review(NamedTuple):
 
         verdict = covariance = None
         if problem.settings.gtol is None:
-            nearby = self._nearby(state, needs)
-            curvature, verdict, evaluations = examine(site, measure, needs.judged, budget, nearby, state.on_a_tail)
+            nearby, brief = self._nearby(state, needs), self._is_brief(state, needs)
+            curvature, verdict, evaluations = examine(
+                site, measure, needs.judged, budget, nearby, underflowed=state.on_a_tail, brief=brief
+            )
             if state.covariance is not None and curvature.matrix is not None:
                 strict = verdict.grade == int(Grade.STRICT)
                 covariance = of_hessian(site, curvature.matrix, strict, verdict.ran_off)
@@ -122,28 +124,47 @@ class Review(NamedTuple):
         may = self.descent.problem.sequel is not None and self.objective.exact and not self.forms_matrix
         return may and state.notes.trusted & ~needs.rescaled
 
+    def _is_brief(self, state: Descent, needs: Needs) -> Array | bool:
+        """Tell whether a few products may stand in for the whole Hessian, since the shared one has led here."""
+        may = self.descent.problem.shared is not None and self.forms_matrix and state.covariance is None
+        return may and len(state.current.x) > HANDFUL and state.notes.trusted & ~needs.rescaled
+
     def _measure(self, site: Site, state: Descent, needs: Needs) -> Measure:
         """Return the way to measure the curvature, as far as the pause calls for."""
         problem = self.descent.problem
-        method = problem.settings.method
-        if self.forms_matrix and state.covariance is None:
-            return functools.partial(by_matrix, site, needs.judged | needs.rescaled)
-        if self.forms_matrix:  # error bars are owed however the solve ends, and whatever is left of `maxfev`
-            wanted = needs.judged | needs.rescaled | needs.now & (problem.at_limit(state) | ~needs.cold)
+        wanted = needs.judged | needs.rescaled
+        if not self.forms_matrix:
+            return self._by_products(site, state, needs, wanted)
+        if state.covariance is not None:  # error bars are owed however the solve ends, and whatever is left of `maxfev`
+            wanted |= needs.now & (problem.at_limit(state) | ~needs.cold)
             return lambda first, exact, budget: by_matrix(
                 site, wanted, first, exact, jnp.full_like(budget, len(site.sizes) + 1)
             )
+        brief = self._is_brief(state, needs)
+        if (shared := problem.shared) is None or brief is False:
+            return functools.partial(by_matrix, site, wanted)
+
+        def either(*attempt: Array) -> tuple[Curvature, Array]:
+            glimpse, products = self._by_products(site, state, needs, wanted & brief)(*attempt)
+            whole, columns = by_matrix(site, wanted & ~brief, *attempt)
+            glimpse = glimpse._replace(matrix=whole.matrix, inverse=shared.inverse)
+            return select(brief, glimpse, whole), products + columns
+
+        return either
+
+    def _by_products(self, site: Site, state: Descent, needs: Needs, wanted: Array) -> Measure:
+        settings = self.descent.problem.settings
 
         def model(r: Array) -> Array:
-            usable = ~needs.cold & (state.line.slope <= 0) & method.definite
-            return where(usable, finite(method.apply(state.model, r)), 0)
+            usable = ~needs.cold & (state.line.slope <= 0) & settings.method.definite
+            return where(usable, finite(settings.method.apply(state.model, r)), 0)
 
         effort = Effort(
-            wanted=needs.judged | needs.rescaled,
+            wanted=wanted,
             descent=state.nit,
             model=model,
             nearby=self._nearby(state, needs),
-            gap=problem.settings.gtol is None and needs.judged,
+            gap=settings.gtol is None and needs.judged,
         )
         return functools.partial(by_products, site, needs.guess, effort)
 

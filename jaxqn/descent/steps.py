@@ -220,9 +220,10 @@ class Pass(NamedTuple):
         progress = state.progress
         levels = self.levels(state)._replace(energy=where(promise > 0, leverage / promise * leverage / 2, 0))
         goal = state.terms.aim * jnp.maximum(judge.goal(levels, tolerances, tolerances.ftol), levels.acceptable)
-        goal = where(progress.slow >= self.wait(state), jnp.maximum(goal, levels.acceptable), goal)
+        wait = self.wait(state)
+        goal = where(progress.slow >= wait, jnp.maximum(goal, levels.acceptable), goal)
         finished = (promise <= goal) & (state.current.grad_max <= SMALL_GRADIENT)
-        creeping = (promise <= self.acceptable_gap(state)) & (progress.slow >= self.wait(state) + _CREEPING)
+        creeping = (promise <= self.acceptable_gap(state)) & (progress.slow >= wait + _CREEPING)
         patience: Array | int = _IDLE_FEW
         if not tolerances.few:  # after a refusal, the model may need a step for each variable to learn a valley
             patience = where(state.terms.aim < 1, jnp.minimum(tolerances.variables, _patience(state)), IDLE)

@@ -14,6 +14,7 @@ from jaxqn.interop.scipy_precision import host_device, in_float64, our_settings
 from jaxqn.programs import kernels
 from jaxqn.programs.cache import cached
 from jaxqn.programs.compilation import compiled
+from jaxqn.programs.disk import Destination
 from jaxqn.solve.solver import SolverState, solver
 from jaxqn.step.status import Status
 
@@ -65,9 +66,9 @@ class Run:
             self.x = x0 if options["lower"] is None else np.clip(x0, options["lower"], options["upper"])
             make = functools.partial(_turn, self.tree, self.types)
             args = self.matrices, np.concatenate([self.vector, [0], x0])
-            self.turn = cached(
-                (_turn, self.tree, self.types), lambda: compiled(make, args, host_device().platform == "cpu")
-            )
+            host = Destination(host_device(), committed=False)
+            build = functools.partial(compiled, make, args, host.device.platform == "cpu", kept_for=host)
+            self.turn = cached((_turn, self.tree, self.types), build)
 
     def tell(self, value: float, gradient: np.ndarray) -> tuple[Status, int]:
         """Take in an evaluation at `x`, and move `x` on. Returns the status and the number of steps."""

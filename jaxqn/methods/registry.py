@@ -64,6 +64,9 @@ _SHARE = 25  # an evaluation that costs this many times n² hides a dense update
 _MULTISECANT_SHARE = 150  # and a dense multisecant one
 _COSTLY = 10**7  # enough to hide a window's small algebra
 _LONG_JOB = 5 * 10**8  # enough, over a batch, to repay its compilation
+_WORTH_MEASURING = 10**6  # a cheaper objective is done before the measurement has compiled
+_MEASURED_UP_TO = 2048  # variables, whose Hessian is inverted within a second
+_SAVED = 32  # evaluations that a measured Hessian saves each problem, as a rule
 LARGEST_MATRIX = 4 * 2**30  # bytes
 
 
@@ -73,6 +76,14 @@ class Work(NamedTuple):
     cost: int  # of an evaluation, in multiply-adds
     problems: int
     layered: bool  # it multiplies matrices that both depend on x, as a network does
+    shared: bool = False  # the problems will start from one measured Hessian
+
+
+def measuring_pays(n: int, work: Work) -> bool:
+    """Tell whether one Hessian is worth n products and its inversion, and then a product with it at every step."""
+    if work.layered or n > _MEASURED_UP_TO or work.cost < max(_WORTH_MEASURING, n * n):
+        return False
+    return n + n**3 // work.cost <= _SAVED * work.problems
 
 
 def _auto(n: int, work: Work | None, dense: bool, bounded: bool) -> Method:
@@ -83,7 +94,7 @@ def _auto(n: int, work: Work | None, dense: bool, bounded: bool) -> Method:
         return bfgs(scaling="limited")
     elif not bounded and n <= _HIDDEN_UP_TO:
         costly = work.cost >= max(_COSTLY, _MULTISECANT_SHARE * n * n) and work.cost * work.problems >= _LONG_JOB
-        if costly and not work.layered:
+        if costly and not (work.layered or work.shared):
             return ms_bfgs(scaling="limited")
         dense |= n <= _CHEAP_UP_TO or _SHARE * n * n <= work.cost or work.layered and n <= DENSE_UP_TO
     if dense:

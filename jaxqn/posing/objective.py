@@ -16,6 +16,7 @@ from jaxqn.posing.calling import check_value
 from jaxqn.posing.layout import Layout
 from jaxqn.programs import derivatives, jaxprs
 from jaxqn.programs.capture import Program
+from jaxqn.programs.subroutines import subroutine
 from jaxqn.step.interface import Problem
 from jaxqn.step.point import Point
 from jaxqn.step.space import Space
@@ -23,6 +24,7 @@ from jaxqn.step.space import Space
 Function = Callable[[Array], tuple[Array, Any]]  # from a flat point to the value and the aux
 
 _COLLECTIVES = {"psum", "psum_invariant", "pmax", "pmin", "all_gather", "all_to_all", "ppermute", "reduce_scatter"}
+_LONG = 2500  # equations, past which their copies take longer to compile than the means of having only one
 _CALLS_OUT = {"pure_callback", "io_callback", "debug_callback", "debug_print", "ffi_call", "buffer_callback"}
 
 
@@ -89,8 +91,17 @@ class TracedObjective:
         return self.calls_out or any(eqn.effects for eqn in self.program.eqns)
 
     @property
+    def self_contained(self) -> bool:
+        programs = [self.program] if self.products is None else [self.program, self.products]
+        return not self.effectful and not any(map(jaxprs.holds_arrays, programs))
+
+    @property
     def plain(self) -> bool:
         return not self.calls_out and not self.primitives & {"while", jaxprs.DEFERRED}
+
+    @functools.cached_property
+    def slow_to_compile(self) -> bool:
+        return jaxprs.DEFERRED in self.primitives or sum(1 for _ in jaxprs.equations(self.program)) > _LONG
 
     @property
     def twice_differentiable(self) -> bool:
@@ -140,10 +151,14 @@ class TracedObjective:
         constants = self.program.constants
         return (program or self.program)(data[:constants], [x, *data[constants:]])
 
+    @functools.cached_property
+    def _subroutine(self) -> Callable[..., list[Array]]:
+        return subroutine(self.run)
+
     def outputs(self, x: Array, data: Sequence[Array]) -> tuple[Array, Array, list[Array]]:
         """Return the value, its derivative and the aux's leaves."""
         if self.gradient == "given":
-            value, g, *aux = self.run(x, data)
+            value, g, *aux = self._subroutine(x, data) if self.slow_to_compile else self.run(x, data)
             return value, g, aux
 
         def function(x: Array) -> tuple[Array, list[Array]]:
@@ -153,7 +168,9 @@ class TracedObjective:
         return self.differentiated(function, self.gradient, x)
 
     def first_output(self, x: Array, data: Sequence[Array]) -> Array:
-        """Return the program's first output, without the work of the others."""
+        """Return the program's first output, without the work of the others, unless that would be another copy."""
+        if self.slow_to_compile and self.gradient == "given":
+            return self._subroutine(x, data)[0]
         return jnp.asarray(self.run(x, data, self.program.part(slice(1)))[0])
 
     def value(self, x: Array, problem: Problem) -> Array:

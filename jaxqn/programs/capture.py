@@ -15,7 +15,7 @@ from jax import lax
 from jax.extend.core import Literal
 
 from jaxqn.programs import keys, sparse
-from jaxqn.programs.jaxprs import apply
+from jaxqn.programs.jaxprs import apply, marking
 
 # An integer is made an input only here. Elsewhere it is an index or a trip count, which XLA should know.
 _TAKES_ANY_INTEGER = {"add", "sub", "mul", "eq", "ne", "lt", "le", "gt", "ge", "random_seed", "random_fold_in"}
@@ -72,9 +72,10 @@ class Program:
                 return made[operand.index][operand.part]
             return inputs[operand.index] if operand.source == "input" else constants[len(self.dtypes) + operand.index]
 
-        for step in steps:
-            made[step] = apply(self.eqns[step], list(map(read, self.operands[step])))
-        return list(map(read, outputs))
+        with marking():
+            for step in steps:
+                made[step] = apply(self.eqns[step], list(map(read, self.operands[step])))
+            return list(map(read, outputs))
 
     def staged(self, constants: Sequence[Any], inputs: Sequence[Any]) -> tuple[Any, Callable[[Any], Any]]:
         """Run all that does not depend on the first input, of a program with two outputs.
@@ -154,6 +155,7 @@ class _Reader:
         self.final = final
         self.known = known
         self.packs: dict[Any, sparse.Chunks] = {}
+        self.products: dict[Any, list[Operand]] = {}
         self.eqns: list[Any] = []
         self.operands: list[tuple[Operand, ...]] = []
         self.arrays: list[Any] = []
@@ -199,6 +201,18 @@ class _Reader:
         )
         return self.read(closed, [*map(self.constant, chunks), dense])
 
+    def step(self, eqn: Any, operands: Sequence[Operand]) -> list[Operand]:
+        self.eqns.append(eqn)
+        self.operands.append(tuple(self.lifted(operand, eqn.primitive.name, i) for i, operand in enumerate(operands)))
+        return [Slot("step", len(self.eqns) - 1, part) for part in range(len(eqn.outvars))]
+
+    def product(self, eqn: Any, operands: Sequence[Operand]) -> list[Operand]:
+        """Take a product once, however often it is written. XLA would too, but not the products in its derivative."""
+        key = tuple(operands), tuple(eqn.params.items())
+        if key not in self.products:
+            self.products[key] = self.step(eqn, operands)
+        return self.products[key]
+
     def read(self, closed: Any, inputs: Sequence[Operand]) -> list[Operand]:
         jaxpr = closed.jaxpr
         slots = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*map(self.constant, closed.consts), *inputs), strict=True))
@@ -215,10 +229,10 @@ class _Reader:
                 outputs = self.sparse_product(eqn, *operands)
             elif self.final and name in keys.RULES:
                 outputs = self.read(eqn.params["call_jaxpr"], operands)
+            elif name == "dot_general" and all(isinstance(operand, Slot) for operand in operands):
+                outputs = self.product(eqn, operands)
             else:
-                outputs = [Slot("step", len(self.eqns), part) for part in range(len(eqn.outvars))]
-                self.eqns.append(eqn)
-                self.operands.append(tuple(self.lifted(operand, name, i) for i, operand in enumerate(operands)))
+                outputs = self.step(eqn, operands)
             slots |= zip(eqn.outvars, outputs, strict=True)
         return find(jaxpr.outvars)
 

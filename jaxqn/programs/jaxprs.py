@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Var
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 # Costs are in the multiply-adds of a matrix product, the cheapest arithmetic that there is.
 _ENTRY = 2
@@ -22,6 +23,19 @@ FACTORIZATIONS = {
     *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "ormqr", "qr"),
     *("schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
 }
+
+
+_MARK = "jaxqn_objective"
+
+
+def marking() -> Any:
+    """Return a context that marks what is traced in it as part of the objective."""
+    return jax.named_scope(_MARK)
+
+
+def is_marked(eqn: Any) -> bool:
+    """Tell whether an equation is part of the objective."""
+    return _MARK in str(eqn.source_info.name_stack)
 
 
 def is_jaxpr(value: Any) -> bool:
@@ -50,6 +64,16 @@ def within(eqn: Any) -> Iterator[Any]:
     yield eqn
     for inner in nested(eqn):
         yield from equations(inner)
+
+
+def holds_arrays(jaxpr: Any) -> bool:
+    """Tell whether arrays are built into a program, as those are that a jitted function in a loop closes over."""
+
+    def built_in(eqn: Any) -> list[Any]:
+        closed_over = [value for param in jax.tree.leaves(eqn.params) for value in getattr(param, "consts", ())]
+        return closed_over + [atom.val for atom in eqn.invars if isinstance(atom, Literal)]
+
+    return any(np.ndim(value) for eqn in equations(jaxpr) for value in built_in(eqn))
 
 
 def entries(var: Any) -> int:

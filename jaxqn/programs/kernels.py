@@ -13,19 +13,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Var
 
 from jaxqn.programs.jaxprs import entries, equations, product_sizes
-from jaxqn.xla.hints import settled_number, tuned
+from jaxqn.xla.hints import JAXLIB, settled_number, tuned
 from jaxqn.xla.target import inside_kernel
 
 # The mark is no part of XLA's public interface, so it is used only on the versions that it has been tested on.
-_VERSION = ".".join(jaxlib.__version__.split(".")[:2])
-AVAILABLE = _VERSION in ("0.10", "0.12")
+AVAILABLE = JAXLIB in ((0, 10), (0, 12))
+_OLDER = JAXLIB < (0, 12)  # it aborts on an unused parameter, and seldom makes a kernel of a loop by itself
 
 _HARMLESS = (
     *("--xla_gpu", "--xla_dump", "--xla_force_host_platform_device_count", "--xla_backend_optimization_level"),
@@ -38,9 +37,9 @@ _PLAIN = {
     "abs", "add", "add_any", "and", "argmax", "argmin", "atan", "atan2", "bitcast_convert_type", "broadcast_in_dim",
     "ceil", "clamp", "concatenate", "cond", "convert_element_type", "copy", "cos", "cosh", "cumlogsumexp", "cummax",
     "cumprod", "cumsum", "custom_jvp_call", "custom_vjp_call", "digamma", "div", "dot_general", "dynamic_slice",
-    "dynamic_update_slice", "empty2", "eq", "erf", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt",
-    "integer_pow", "iota", "is_finite", "jit", "le", "lgamma", "log", "log1p", "log2", "logistic", "lt", "max", "min",
-    "mul", "ne", "neg", "not", "or", "pad", "platform_index", "pow", "reduce", "reduce_and", "reduce_max",
+    "dynamic_update_slice", "empty2", "eq", "erf", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt", "integer_pow",
+    "iota", "is_finite", "jit", "le", "lgamma", "log", "log1p", "log2", "logistic", "lt", "max", "min", "mul", "ne",
+    "neg", "not", "optimization_barrier", "or", "pad", "platform_index", "pow", "reduce", "reduce_and", "reduce_max",
     "reduce_min", "reduce_or", "reduce_precision", "reduce_prod", "reduce_sum", "rem", "reshape", "rev", "round",
     "rsqrt", "scan", "select_n", "shift_left", "shift_right_arithmetic", "shift_right_logical", "sign", "sin", "sinh",
     "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tan", "tanh", "tile", "transpose",
@@ -57,19 +56,27 @@ def safe() -> bool:
     return AVAILABLE and tuned() and not flags
 
 
-def _suits(eqn: Any) -> bool:
+def holds(eqn: Any) -> bool:
+    """Tell whether a kernel can hold an equation."""
     if eqn.primitive.name == "dot_general":
         _, rows, _, columns = product_sizes(eqn)  # XLA gives matrix by matrix to a library, however small
         largest = _LARGEST_REDUCTION if rows == columns == 1 else _LARGEST_ARRAY  # it makes a sum of vector by vector
         return min(rows, columns) == 1 and all(entries(var) <= largest for var in eqn.invars)
     if eqn.primitive.name.startswith("reduce") and entries(eqn.invars[0]) > _LARGEST_REDUCTION:
         return False
+    if eqn.primitive.name in ("scatter", "scatter-add"):
+        return eqn.invars[1].aval.ndim == 1  # at one place, as `x.at[i].set` is, XLA makes it the update of a slice
     return eqn.primitive.name in _PLAIN
 
 
 def suits(jaxpr: Any) -> bool:
     """Tell whether a program can be one kernel, and is small enough to gain by it."""
-    return all(_suits(eqn) and all(entries(var) <= _LARGEST_ARRAY for var in eqn.outvars) for eqn in equations(jaxpr))
+    return all(holds(eqn) and all(entries(var) <= _LARGEST_ARRAY for var in eqn.outvars) for eqn in equations(jaxpr))
+
+
+def can_sum(length: int) -> bool:
+    """Tell whether a kernel can hold sums over vectors of some length."""
+    return length <= _LARGEST_REDUCTION
 
 
 def is_small(tree: Any) -> bool:
@@ -82,8 +89,12 @@ def _anchored(leaves: list[Array]) -> list[Array]:
 
     XLA aborts on a kernel with a parameter that it has found no use for. Our kernels always use some integer.
     """
-    firsts = (lax.reshape(lax.slice(v, (0,) * v.ndim, (1,) * v.ndim), ()) if v.ndim else v for v in leaves)
-    zeros = functools.reduce(lax.add, (lax.convert_element_type(lax.eq(v, v.dtype.type(0)), np.int32) for v in firsts))
+    firsts: dict[Any, list[Array]] = {}
+    for v in leaves:
+        firsts.setdefault((v.dtype, v.ndim), []).append(lax.slice(v, (0,) * v.ndim, (1,) * v.ndim) if v.ndim else v)
+    sums = (functools.reduce(lax.ne if dtype.kind == "b" else lax.add, alike) for (dtype, _), alike in firsts.items())
+    are_zero = (lax.eq(lax.reshape(v, ()), v.dtype.type(0)) for v in sums)
+    zeros = functools.reduce(lax.add, (lax.convert_element_type(flag, np.int32) for flag in are_zero))
     never = (settled_number(zeros) < 0).astype(np.int32)
     rank = min((v.ndim for v in leaves if v.dtype == np.int32), default=0)
     return [v + never if v.dtype == np.int32 and v.ndim == rank else v for v in leaves]
@@ -107,11 +118,11 @@ def as_kernel(function: Callable[..., Any], small: bool = False) -> Callable[...
             return jax.core.eval_jaxpr(jaxpr, values[: len(closed.consts)], *values[len(closed.consts) :])
 
         def kernel(*operands: Array) -> list[Array]:
-            given = dict(zip(passed, _anchored(list(operands)), strict=True))
+            given = dict(zip(passed, _anchored(list(operands)) if _OLDER else operands, strict=True))
             out = run([given.get(i, value) for i, value in enumerate(inputs)])
             return [out[i] for i in results]
 
-        fits = all(map(_suits, equations(jaxpr))) if small else suits(jaxpr)
+        fits = all(map(holds, equations(jaxpr))) if small else suits(jaxpr)
         if not fits or not all(
             np.size(inputs[i]) and isinstance(jax.typeof(inputs[i]).dtype, np.dtype) for i in passed
         ):
@@ -124,3 +135,16 @@ def as_kernel(function: Callable[..., Any], small: bool = False) -> Callable[...
         return jax.tree.unflatten(jax.tree.structure(shapes), out)
 
     return call
+
+
+def as_loop_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Do the same for a loop, or for part of one that a kernel can hold whole.
+
+    The newer XLA marks such a loop itself, and a kernel inside another only takes longer to compile.
+    """
+
+    def call(*args: Any) -> Any:
+        with inside_kernel():
+            return function(*args)
+
+    return as_kernel(function, small=True) if _OLDER else call

@@ -120,6 +120,8 @@ def minimize_batch(
     it uses every CPU core. `lower`, `upper`, `l1` and `hess_inv0` broadcast against the batch's
     solutions, so a leading axis gives each problem its own.
 
+    Problems with one start and much shared data begin from one measured Hessian, unless `method` is named.
+
     Args:
         fun: The objective of one problem.
         x0: The starts, or one start for all.

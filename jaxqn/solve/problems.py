@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxqn._pytrees import PyTree, narrowed
 from jaxqn._settings import jax_setting
+from jaxqn.batch.common import are_alike
 from jaxqn.batch.grid import Grid
 from jaxqn.batch.padding import capacity
 from jaxqn.descent.machine import QuasiNewton
@@ -18,14 +19,14 @@ from jaxqn.fit.losses import ROBUST
 from jaxqn.fit.two_speeds import TwoSpeeds
 from jaxqn.methods.base import Method
 from jaxqn.methods.preconditioned import Preconditioned, Rescaled
-from jaxqn.methods.registry import METHODS, Work, check_matrix
+from jaxqn.methods.registry import METHODS, Work, check_matrix, measuring_pays
 from jaxqn.posing.batch_axes import input_name, to_front
 from jaxqn.posing.constraints import preconditioned, read_constraints, require_definite, size_of_constraints
 from jaxqn.posing.foreign import converted, in_any_form, in_native_order, is_table
 from jaxqn.posing.layout import Layout, as_parameters, require_fixed_shape, split
 from jaxqn.posing.narrowing import check_narrowing
 from jaxqn.posing.objective import Outside
-from jaxqn.posing.tracing import Request, one_of, trace
+from jaxqn.posing.tracing import Request, Traced, one_of, trace
 from jaxqn.searches.base import LineSearch
 from jaxqn.searches.registry import resolve_search
 from jaxqn.searches.wolfe import Wolfe
@@ -57,13 +58,14 @@ class _Inputs(NamedTuple):
     given: dict[str, Any]  # the fields of the problem that these fill
     varies: dict[str, Any]  # and which of their leaves are batched
 
-    def posed(self, machine: Machine, source: Any, problem: Problem, varies: Problem) -> Posed:
+    def joined(self, problem: Problem, varies: Problem) -> tuple[Grid, Problem]:
         grid = Grid((), ())
         if self.shape:
             grid = grid.extend(self.shape[0], jax.tree.leaves(varies._replace(**self.varies)))
-        return Posed(
-            layout=self.layout, machine=machine, source=source, grid=grid, problem=problem._replace(**self.given)
-        )
+        return grid, problem._replace(**self.given)
+
+    def posed(self, machine: Machine, source: Any, problem: Problem, varies: Problem) -> Posed:
+        return Posed(self.layout, machine, source, *self.joined(problem, varies))
 
 
 def _read_inputs(x0: PyTree, args: tuple[Any, ...], options: CommonOptions, l1: PyTree, batch: Batch | None) -> _Inputs:
@@ -120,6 +122,22 @@ def machine_for(options: Options, objective: Any, method: Method) -> QuasiNewton
     )
 
 
+def _may_share(options: Options, objective: Any) -> bool:
+    """Tell whether the options leave the first model to us, and the objective's Hessian can be had."""
+    ours = options.automatic and options.hess_inv0 is None and resolve_search(options.search).guarded
+    return ours and options.maxfev is None and objective.plain and objective.twice_differentiable
+
+
+def _work(inputs: _Inputs, traced: Traced, may_share: bool) -> Work:
+    """Return what `"auto"` goes by."""
+    objective = traced.objective
+    work = Work(objective.cost, capacity(math.prod(inputs.shape)), objective.layered)
+    if not (may_share and measuring_pays(inputs.layout.size, work)):
+        return work
+    problem = Problem(x0=(), data=traced.data, settings=None)  # type: ignore[arg-type]
+    return work._replace(shared=are_alike(*inputs.joined(problem, _shared(problem)._replace(data=traced.batched))))
+
+
 def _check_errors(layout: Layout, source: Any) -> None:
     check_matrix(layout.size, layout.dtype, "errors=True cannot be had for so many variables")
     if source.primitives & {"pure_callback", "io_callback", "ffi_call"} and source.gradient == "given":
@@ -153,9 +171,9 @@ def pose_minimization(
         if options.errors:
             _check_errors(layout, source)
 
-        work = None
-        if not stored and objective.plain:
-            work = Work(objective.cost, capacity(math.prod(inputs.shape)), objective.layered)
+        chain = 1 if batch is None else batch.chain
+        may_share = not stored and warm is None and chain == 1 and _may_share(options, objective)
+        work = _work(inputs, traced, may_share) if not stored and objective.plain else None
         method = choose_method(options, layout, warm, work)
         search = resolve_search(options.search)
         seed_varies = False
@@ -165,7 +183,6 @@ def pose_minimization(
             method, seed_varies = preconditioned(method, options.hess_inv0, layout, inputs.shape)
         if search.guarded and not (stored or method.unit_free or isinstance(method, Preconditioned)):
             method = Rescaled.of(method)
-        chain = 1 if batch is None else batch.chain
         model = warm_model(warm, method, inputs.shape, chain)
         problem = Problem(x0=(), data=data, settings=settings_of(options, layout, method, search), model=model)
 
@@ -181,6 +198,7 @@ def pose_minimization(
             machine_for(options, objective, method),
             keep_model=batch is None or batch.keep_model,
             forms_matrix=forms_matrix,
+            may_share=may_share,
             errors=options.errors and forms_matrix and objective.products is not None,
         )
         return inputs.posed(machine, source, problem, varies)

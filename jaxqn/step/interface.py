@@ -42,6 +42,15 @@ class Sequel(NamedTuple):
     spent: Array  # evaluations made for it already
 
 
+class Shared(NamedTuple):
+    """The curvature of one problem of a batch, at the start that all have."""
+
+    inverse: Array  # of the Hessian
+    scales: Array  # 1 / sqrt(its diagonal)
+    usable: Array  # it is clearly positive definite
+    spent: Array  # each problem's share of the products that it took
+
+
 class Problem(NamedTuple):
     """Everything that can differ between the problems of a batch."""
 
@@ -52,6 +61,7 @@ class Problem(NamedTuple):
     constraints: Constraints | None = None
     f_scale: Array | None = None  # of a robust loss
     sequel: Sequel | None = None
+    shared: Shared | None = None
 
     def evaluations_left(self, nfev: Array) -> Array:
         """Return how many more evaluations may be made."""
@@ -81,8 +91,10 @@ class Objective(Protocol):
     dtype: np.dtype  # of the value
     cost: int  # of an evaluation, in multiply-adds
     plain: bool  # that cost can be believed
+    slow_to_compile: bool  # so a solver should hold as few copies of it as can be
     calls_out: bool  # to code that XLA does not compile
     effectful: bool  # running it does more than give its outputs
+    self_contained: bool  # its code holds no callback and no array, so that it may be stored
     exact: bool  # its gradient and its Hessian, as JAX derives them, are sure to be those of its values
     analytic: bool  # it is one smooth formula, with no cases
     layered: bool  # it multiplies matrices that both depend on x, as a network does
@@ -221,6 +233,18 @@ class Machine:
     def kept(self, model: Model) -> Model:
         """Return a state's model of the inverse Hessian as an outcome is to have it, or None."""
         return model if self.keep_model else None
+
+    def shares(self, problem: Problem, problems: int) -> bool:
+        """Tell whether it pays to `measure` for so many problems, if they are alike."""
+        return False
+
+    def sketch(self, problem: Problem) -> Array:
+        """Return each variable's curvature, roughly and cheaply, to choose the problem to `measure` by."""
+        raise NotImplementedError
+
+    def measure(self, problem: Problem, problems: Array | int) -> Shared:
+        """Return what one of so many problems tells of them all."""
+        raise NotImplementedError
 
     def quicker(self) -> "Machine | None":
         """Return one that compiles sooner and takes the same steps, but leaves hard problems `UNFINISHED`."""

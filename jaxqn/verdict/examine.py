@@ -49,11 +49,12 @@ def examine(
     nearby: Array | bool = False,
     underflowed: Array | bool = False,
     least_seen: Array | float = 0.0,
+    brief: Array | bool = False,
 ) -> Examination:
     """Measure a point, and judge it if that is `wanted`. Also returns the number of evaluations.
 
     A gradient of exactly 0 may be known to have `underflowed`. A machine may have `least_seen` more curvature than
-    the Hessian's rounding lets it show.
+    the Hessian's rounding lets it show. A `brief` measurement may confirm a strict minimum, and no weaker one.
     """
     tolerances = site.tolerances
     curvature, trial, evaluations = _measured(site, measure, wanted, nearby, budget)
@@ -61,7 +62,8 @@ def examine(
     allowed = once(jnp.maximum(curvature.credit * judge.allowed_gap(levels, tolerances), levels.acceptable))
     level = wanted & jnp.isfinite(allowed) & (curvature.gap <= allowed)
     strict = level & _is_resolved(site, curvature) & trial.holds
-    strict, doubted = settled((strict, level & ~strict))
+    doubted = level & ~strict if brief is False else level & ~strict & ~brief
+    strict, doubted = settled((strict, doubted))
 
     verdict, strides = settled(look_around(site, curvature, levels, doubted, budget - evaluations, underflowed))
     beside_f = tolerances.negligible * levels.height + judge.rounding_of_f(levels, tolerances)

@@ -5,11 +5,14 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 from jax import Array, lax
 
 from jaxqn._settings import switched_on
+from jaxqn.xla.target import in_kernel
 
 T = TypeVar("T")
+JAXLIB = tuple(map(int, jaxlib.__version__.split(".")[:2]))
 _MOST_BITS = 20  # that survive a square root in float32
 _WIDEST = 8  # XLA fuses nothing into a longer concatenation
 
@@ -17,6 +20,11 @@ _WIDEST = 8  # XLA fuses nothing into a longer concatenation
 def tuned() -> bool:
     """Tell whether to rely, for speed, on what XLA does but does not document. `JAXQN_PLAIN_XLA=1` says not to."""
     return not switched_on("JAXQN_PLAIN_XLA")
+
+
+def _has_barriers() -> bool:
+    """Tell whether a barrier does what these hints are for. In a kernel, the extra launches cost nothing."""
+    return JAXLIB >= (0, 12) and in_kernel()
 
 
 def settled_number(number: Array) -> Array:
@@ -27,6 +35,8 @@ def settled_number(number: Array) -> Array:
     JAX 0.10 drops barriers before it fuses, but it never copies a square root. So the number
     passes through one, and comes back exactly.
     """
+    if _has_barriers():
+        return lax.optimization_barrier(number)
     root = lax.sqrt(lax.convert_element_type(number, jnp.float32))
     return lax.convert_element_type(root * root + 0.5, jnp.int32)
 
@@ -35,6 +45,10 @@ def settled(outputs: T) -> T:
     """Return a stage's outputs, with its boolean scalars computed once, as the bits of a `settled_number`."""
     leaves, tree = jax.tree.flatten(outputs)
     places = [i for i, v in enumerate(leaves) if isinstance(v, jax.core.Tracer) and v.dtype == bool and v.shape == ()]
+    if _has_barriers():
+        return jax.tree.unflatten(
+            tree, [lax.optimization_barrier(v) if i in places else v for i, v in enumerate(leaves)]
+        )
     zero = jnp.zeros((), jnp.int32)
     for group in [places[i : i + _MOST_BITS] for i in range(0, len(places), _MOST_BITS)] if tuned() else ():
         coded = group * 2 if len(group) == 1 else group  # XLA sees through the root of a single bit
@@ -50,6 +64,8 @@ def once(value: Array, count: Array | None = None) -> Array:
     Copies of one sum may also round differently, where one becomes a fused multiply-add. XLA never copies a division,
     so they are divided by a 1 that it cannot foresee: from a `count` that is at least 0, or else from themselves.
     """
+    if _has_barriers():
+        return lax.optimization_barrier(value)
     unforeseen = ~(value > jnp.inf) if count is None else count >= 0
     return value / unforeseen.astype(value.dtype)
 

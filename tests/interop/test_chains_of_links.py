@@ -82,6 +82,25 @@ def test_an_update_costs_one_evaluation_where_nothing_interferes():
     assert optax.tree.get(state, "num_linesearch_steps") == 1
 
 
+def test_xla_makes_no_evaluation_that_is_not_counted():
+    calls = []
+
+    @jax.custom_jvp
+    def noted(x):
+        return jax.pure_callback(lambda x: calls.append(1) or x, x, x)
+
+    noted.defjvp(lambda primals, tangents: (noted(*primals), *tangents))
+    opt = jaxqn.optimizer()
+
+    @jax.jit
+    def step(x, state):
+        told = {"value": jnp.sum(jnp.cosh(x)), "grad": jnp.sinh(x)}
+        return opt.update(told["grad"], state, x, **told, value_fn=lambda x: jnp.sum(jnp.cosh(noted(x))))
+
+    _, state = jax.block_until_ready(step(jnp.ones(3), opt.init(jnp.ones(3))))
+    assert len(calls) == state.num_linesearch_steps
+
+
 @pytest.mark.parametrize(("first", "second"), [(1.0, 2.0), (2.0, 1.0)])
 def test_a_loss_that_changes_under_a_value_from_the_state(first, second):
     def loss(w, c):

@@ -22,6 +22,12 @@ def test_numbers_and_arrays_are_inputs_and_all_else_is_structure():
     assert capture(jax.jit(lambda x: 0.0 / x), X)[0] != capture(jax.jit(lambda x: -0.0 / x), X)[0]
 
 
+def test_a_product_that_is_written_twice_is_taken_once():
+    program, constants, _ = capture(lambda x, A: jnp.exp(A @ x) - A @ x + x @ A, X, np.tri(3))
+    assert sum(eqn.primitive.name == "dot_general" for eqn in program.eqns) == 2
+    np.testing.assert_allclose(program(constants, [X, np.tri(3)])[0], np.exp([1, 2, 3]) + np.array([2, 0, -2]))
+
+
 def test_the_cache_is_bounded_and_keeps_what_is_in_use(monkeypatch):
     monkeypatch.setattr(cache, "_entries", type(cache._entries)())
     for i in range(2 * cache.CAPACITY):
@@ -38,6 +44,18 @@ def test_costs_see_inside_nested_programs():
     plain, nested = (jax.make_jaxpr(f)(np.ones(100)).jaxpr for f in (outer, jax.jit(outer)))
     assert jaxprs.cost(plain) == jaxprs.cost(nested) >= 10**4
     assert jaxprs.intermediate_bytes(nested) >= 8 * 10**4
+
+
+@pytest.mark.core
+@pytest.mark.skipif(not kernels.AVAILABLE, reason="kernels are off on this version of JAX")
+@pytest.mark.parametrize(("places", "fits"), [(1, True), (-1, True), (7, True), ([0, 2], False)])
+def test_a_kernel_holds_an_update_at_one_place(places, fits):
+    def update(count, x, i):
+        return count + 1, x.at[i].set(5.0).at[i].add(x[0]).at[i, 1].add(2.0)
+
+    args = jnp.int32(0), jnp.arange(6.0).reshape(3, 2), jnp.array(places)
+    assert kernels.suits(jax.make_jaxpr(update)(*args).jaxpr) == fits
+    assert (jax.jit(kernels.as_kernel(update))(*args)[1] == update(*args)[1]).all()
 
 
 @pytest.mark.skipif(not kernels.AVAILABLE, reason="kernels are off on this version of JAX")

@@ -4,6 +4,7 @@ In the notation of `lbfgs.py`, H = Πᵀ·D·Π + S·R⁻ᵀR⁻¹·Sᵀ. D chan
 be kept. S and Y are stored apart and each is read twice: the traffic of plain L-BFGS's two passes.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -77,15 +78,16 @@ class DiagonalLBFGS(LimitedBFGS):
     def restart(self, model: DiagonalModel, now: Array, like: Array, scale: Array, shape: Array) -> DiagonalModel:
         return self.reset(model, now, like, scale * shape)
 
-    def _combine(self, model: DiagonalModel, v: Array, Sv: Array) -> Array:
+    def combine(self, model: DiagonalModel, v: Array, Sv: Array, first: Callable[[Array], Array]) -> Array:
+        """Return H·v, given Sᵀv and the product with the `first` matrix."""
         R_inv = model.R_inv
         used = model.used
         p = dot(R_inv, where(used, Sv, 0))
-        r = model.D * (v - dot(p, model.Y))
+        r = first(v - dot(p, model.Y))
         return r + dot(p - where(used, dot(model.Y, r), 0), R_inv, model.S)
 
     def apply(self, model: DiagonalModel, v: Array) -> Array:
-        return self._combine(model, v, dot(model.S, v))
+        return self.combine(model, v, dot(model.S, v), lambda v: model.D * v)
 
     def _learn(self, model: DiagonalModel, S: Array, pair: Pair, Sy: Array, keep: Array) -> DiagonalModel:
         R_inv, used = with_column(model.R_inv, model.used, model.slot, Sy)
@@ -104,7 +106,7 @@ class DiagonalLBFGS(LimitedBFGS):
         S = with_rows(model.S, model.slot, pair.s[None], keep)
         Sg = dot(S, g)
         model = self._learn(model, S, pair, (Sg - model.Sg) / pair.size, keep)
-        return model._replace(Sg=Sg), self._combine(model, g, Sg)
+        return model._replace(Sg=Sg), self.combine(model, g, Sg, lambda v: model.D * v)
 
     def diagnostics(self, model: DiagonalModel) -> dict[str, Array]:
         return {"pairs": jnp.sum(model.used, dtype=jnp.int32)}
