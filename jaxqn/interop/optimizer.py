@@ -32,6 +32,7 @@ from jaxqn.step.point import Point
 from jaxqn.step.region import Region, region_of
 from jaxqn.step.search import Line, secant_pair
 from jaxqn.step.tolerances import ROUNDING_UNITS
+from jaxqn.xla.hints import once
 
 _UNDONE = 0.95  # of the fall that an update promised
 _CALL = "opt.update(grads, state, params, value=value, grad=grads, value_fn=loss)"
@@ -91,9 +92,10 @@ def _current(evaluate: Callable[[Array], Point], x: Array, told: Point | None, u
     if told is None:
         return evaluate(x), jnp.ones((), jnp.int32)
 
-    def afresh(_: tuple[Point, Array]) -> tuple[Point, Array]:
-        point = evaluate(x)
-        return point._replace(f=point.f.astype(told.f.dtype)), jnp.ones((), jnp.int32)
+    def afresh(carry: tuple[Point, Array]) -> tuple[Point, Array]:
+        _, count = carry
+        point = evaluate(once(x, count))  # what does not depend on the count, XLA would move out of the loop
+        return point._replace(f=point.f.astype(told.f.dtype)), count + 1
 
     # Unlike a branch, a loop that need not run is skipped under `vmap` too.
     return lax.while_loop(lambda carry: untrue & (carry[1] == 0), afresh, (told, jnp.zeros((), jnp.int32)))
