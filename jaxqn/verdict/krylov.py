@@ -200,9 +200,12 @@ def by_products(
     at_rest = (effort.descent == 0) & ~any_of(site.g != 0)
     twins = _has_twins(site.masked(site.point.x), site.tolerances.rounding)
     steps = _Steps(site, effort, negligible, symmetric=at_rest | twins)
-    weights = steps.weights(site.g == 0)
     balancing = where(effort.wanted & ~effort.nearby, scales.MOST_PRODUCTS, jnp.int32(0))
-    cg = None if effort.gap is False else steps.begin(guess, jnp.zeros_like(guess), jnp.zeros_like(guess), least=1)
+    if effort.gap is False:
+        weights, cg = jnp.ones_like(negligible), None
+    else:
+        weights = steps.weights(site.g == 0)
+        cg = steps.begin(guess, jnp.zeros_like(guess), jnp.zeros_like(guess), least=1)
     survey = Survey(balancing > 0, steps.spread(guess, weights, balancing), guess, Krylov(weights, balancing, cg))
     if cg is not None and site.problem.sequel is not None:  # only a member of a chain may begin with steps
         survey = steps.turn(survey)

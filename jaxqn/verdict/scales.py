@@ -21,7 +21,8 @@ _OUTLIER = 20  # how many times all the rest together one entry must be, to coun
 
 def random_signs(like: Array, seed: Array) -> Array:
     """Return numbers of size 1/2 to 1 and of either sign, which look random and depend on the seed alone."""
-    mixed = (lax.iota(jnp.uint32, len(like)) + 1) * (2 * seed.astype(jnp.uint32) + 3)
+    odd = 2 * seed.astype(jnp.uint32) + 3
+    mixed = lax.iota(jnp.uint32, len(like)) * odd + odd  # so written, XLA finds no vector to keep between calls
     mixed *= jnp.uint32(0x9E3779B1)  # these two odd constants are the usual ones for mixing bits
     mixed = (mixed ^ mixed >> 15) * jnp.uint32(0x85EBCA6B)
     centred = (mixed >> 16).astype(like.dtype) / 2**16 - 0.5
