@@ -50,7 +50,8 @@ class OptimizerState(NamedTuple):
     # The names of the rest are fixed, since checkpoints go by them.
     recent_fall: Array  # the fingerprint of the new parameters: see `tracking.py`
     # The size of the terms that the loss sums: its first value, or more if it has been noisy. While later links move
-    # the parameters, it is the fall that the last update promised.
+    # the parameters, it is the fall that the last update promised. Else, while earlier links add a term that is no
+    # decay, it is minus the size that is due of their next updates: see `incoming.py`.
     first_value: Array
     widened: Array  # a search has failed or met noise, so those terms are what sets the rounding of the loss
 
@@ -145,7 +146,7 @@ def _step(
 
     rounding = ROUNDING_UNITS * layout.eps
     size = jnp.abs(current.f).astype(layout.dtype)
-    terms = where((state.first_value == 0) & jnp.isfinite(size), size, state.first_value)
+    terms = where((state.first_value <= 0) & jnp.isfinite(size), size, state.first_value)
     error = rounding * jnp.maximum(size, where(state.widened, terms, 0))
     end = searcher.run(line, current, own, error, handed_in)
 
@@ -283,7 +284,10 @@ def optimizer(
         unchanged = told is not None and all(
             a is b for a, b in zip(*map(jax.tree.leaves, (updates, grad)), strict=False)
         )
-        added = None if unchanged else AddedTerm.inferred(layout, told or own, aimed)
+        added = None
+        if not unchanged:
+            due = jnp.maximum(-state.first_value, 0)
+            added = AddedTerm.inferred(layout, within, told or own, aimed, due)
         searcher = Searcher(search=search, space=layout, region=within, evaluate=evaluate, added=added, params=x)
         if search.guarded:  # a search finds its own length, and a reweighted gradient would only mislead the model
             aimed = searcher.seen(own).g
@@ -295,7 +299,7 @@ def optimizer(
         handed_in = search.guarded and told is not None and evaluations == 0
         # A projection can undo the model's step for good. It does that to a step down the gradient only at a minimum.
         lost = (own.f - state.value.astype(own.f.dtype)).astype(layout.dtype)
-        undone = search.guarded and elsewhere & (lost > _UNDONE * state.first_value)
+        undone = search.guarded and elsewhere & (state.first_value >= 0) & (lost > _UNDONE * state.first_value)
         state = state._replace(learning_rate=where(undone, 0, state.learning_rate))
         move, end, state = _step(
             method=chosen,
@@ -307,6 +311,9 @@ def optimizer(
             guarded=guarded,
             handed_in=handed_in,
         )
+        if added is not None and search.guarded:
+            due = added.next_due(layout, within, own, end)
+            state = state._replace(first_value=where(added.unknown, -due, state.first_value))
 
         free = where(blocked, 0, aimed)
         nudged = within.clip(inside + _nudges(layout, x, aimed, rate=finite(-dot(move, free) / dot(free, free))))

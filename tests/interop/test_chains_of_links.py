@@ -118,3 +118,48 @@ def test_a_loss_that_changes_under_a_value_from_the_state(first, second):
     assert loss(w, second) == pytest.approx(jaxqn.minimize(loss, np.zeros(2), (second,)).fun.item(), rel=1e-5)
     assert state.value == pytest.approx(loss(w, second).item(), rel=1e-5)
     assert evaluations[30:40].max() < 20
+
+
+@pytest.mark.parametrize(("rows", "features", "parts"), [(64, 8, 2), (20, 2, 2), (160, 8, 4)])
+def test_accumulated_gradients_lead_to_the_minimum_of_the_whole(rows, features, parts):
+    """One part's curvature is under half of the whole's in some directions, so full steps would diverge."""
+    opt = optax.MultiSteps(jaxqn.optimizer(), parts)
+
+    def loss(w, A, y):
+        return jnp.mean((A @ w - y) ** 2)
+
+    def fit(A, y):
+        def step(carry, part):
+            w, state = carry
+            batch = {"A": A.reshape(parts, -1, features)[part], "y": y.reshape(parts, -1)[part]}
+            value, grad = jax.value_and_grad(loss)(w, **batch)
+            updates, state = opt.update(grad, state, w, value=value, grad=grad, value_fn=loss, **batch)
+            return (w + updates, state), loss(w, A, y)
+
+        w = jnp.zeros(features)
+        return jax.lax.scan(step, (w, opt.init(w)), jnp.arange(100 * parts) % parts)[1]
+
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(10, rows, features))
+    y = A @ rng.normal(size=features) + 0.3 * rng.normal(size=(10, rows))
+    least = [np.linalg.lstsq(*data)[1] / rows for data in zip(A, y, strict=True)]
+    losses = jax.vmap(fit)(np.float32(A), np.float32(y))
+    assert np.all(losses[:, -20:] < 1.02 * np.array(least))
+
+
+def test_an_added_term_that_is_no_decay_is_followed_when_it_moves():
+    stiffness = np.float32([1, 3, 10, 30])
+    anchors = np.float32([[1, -2, 3, -1], [-3, 1, -2, 4]])
+    opt = jaxqn.optimizer()
+
+    def loss(w):
+        return jnp.sum(stiffness * w**2) / 2
+
+    def step(carry, anchor):
+        w, state = carry
+        value, grad = jax.value_and_grad(loss)(w)
+        updates, state = opt.update(grad + 3 * (w - anchor), state, w, value=value, grad=grad, value_fn=loss)
+        return (w + updates, state), w
+
+    _, way = jax.lax.scan(step, (jnp.zeros(4), opt.init(jnp.zeros(4))), np.repeat(anchors, 80, axis=0))
+    np.testing.assert_allclose(way[79::80], 3 * anchors / (stiffness + 3), atol=1e-2)
