@@ -121,10 +121,14 @@ class _Compiled(NamedTuple):
             budget = min(most, math.ceil(budget * min(_GROWTH, _SLICE / (time.perf_counter() - began + 1e-6))))
 
 
+def signature(inputs: Any) -> tuple[Any, ...]:
+    """Return all that a compiled program needs to be the same in its inputs."""
+    leaves, tree = jax.tree.flatten(inputs)
+    return tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), jax_setting("jax_enable_x64")
+
+
 def _key(plan: Plan, place: Place, problem: Problem) -> tuple[Any, ...]:
-    leaves, tree = jax.tree.flatten(problem)
-    types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    return dataclasses.replace(plan, progress=False, listener=None), place, tree, types, jax_setting("jax_enable_x64")
+    return dataclasses.replace(plan, progress=False, listener=None), place, signature(problem)
 
 
 def _compiled(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._pytrees import owned
+from jaxqn.batch import host
 from jaxqn.batch.grid import Grid
 from jaxqn.fit.covariance import of_jacobian
 from jaxqn.fit.machine import FitMachine
@@ -16,6 +17,7 @@ from jaxqn.posing.objective import TracedObjective
 from jaxqn.posing.residuals import Residuals
 from jaxqn.programs import jaxprs
 from jaxqn.programs.cache import cached
+from jaxqn.programs.compilation import compiled
 from jaxqn.step.interface import Machine, Outcome, Problem
 from jaxqn.step.region import region_of
 from jaxqn.step.space import gathered
@@ -110,6 +112,21 @@ def _compiled(job: _Job) -> Any:
     return cached((_of_all, job), make, version=job.objective.program.rules)
 
 
+def _work_out(job: _Job, *inputs: Any) -> Bars:
+    """Run a job. In a plain call its program is kept on disk, as the solver's is."""
+    place = host.place_of(inputs)
+    if place is None or not job.objective.self_contained:
+        return _compiled(job)(*inputs)
+
+    def bars(_: None, *inputs: Any) -> Bars:
+        return _of_all(job, *inputs)
+
+    args = None, *place.put(inputs)
+    key = _of_all, job, place, host.signature(inputs)
+    build = functools.partial(compiled, lambda _: bars, args, place.on_cpu, heavy=True, kept_for=place)
+    return cached(key, build, version=job.objective.program.rules)(*args)
+
+
 def error_bars(machine: Machine, source: TracedObjective, grid: Grid, problem: Problem, outcome: Outcome) -> Bars:
     """Return the covariance of an outcome. Its derivatives come from the `source`, which has the custom rules."""
     objective: Any = machine.objective
@@ -119,9 +136,8 @@ def error_bars(machine: Machine, source: TracedObjective, grid: Grid, problem: P
     def covariance(problem: Problem, x: list[Array], strict: Array, measured: Bars | None) -> Bars:
         if measured is not None:
             return measured
-        return _compiled(_Job(objective if objective.twice_differentiable else source, fit, grid, checked=True))(
-            problem, x, strict
-        )
+        job = _Job(objective if objective.twice_differentiable else source, fit, grid, checked=True)
+        return _work_out(job, problem, x, strict)
 
     @covariance.defjvp
     def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Bars, Bars]:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jaxlib
+import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxqn.programs import folder
@@ -37,11 +38,12 @@ def _processor() -> list[str]:
 
 def _key(lowered: Any, options: dict[str, Any], destination: Destination) -> str:
     device = destination.device
-    types = jax.tree.leaves((lowered.in_avals, lowered.out_info))  # the text shows no weak types or random keys
+    types = jax.tree.leaves((lowered.args_info, lowered.out_info))  # the text shows no weak types or random keys
+    constants = [np.asarray(value).tobytes() for value in lowered._lowering.const_args]  # nor the larger constants
     settings = options, sorted(jax.config.values.items()), [os.environ.get(name) for name in _FLAGS]
     versions = jax.__version__, jaxlib.__version__, platform.python_version(), device.client.platform_version
     machine = platform.machine(), _processor(), device.platform, device.device_kind, device.id, destination.committed
-    return hashlib.sha256(repr((lowered.as_text(), types, settings, versions, machine)).encode()).hexdigest()
+    return hashlib.sha256(repr((lowered.as_text(), types, constants, settings, versions, machine)).encode()).hexdigest()
 
 
 def kept(lowered: Any, build: Callable[[], Any], options: dict[str, Any], destination: Destination | None) -> Any:
@@ -51,7 +53,10 @@ def kept(lowered: Any, build: Callable[[], Any], options: dict[str, Any], destin
     """
     if destination is None or (path := folder.location()) is None:
         return build()
-    key = _key(lowered, options, destination)
+    try:
+        key = _key(lowered, options, destination)
+    except Exception:  # it reads what JAX does not promise to keep
+        return build()
     if (content := folder.read(path, key)) is not None:
         with contextlib.suppress(Exception):  # JAX does not say what loading may raise
             return serialize_executable.deserialize_and_load(
@@ -63,6 +68,5 @@ def kept(lowered: Any, build: Callable[[], Any], options: dict[str, Any], destin
             )
     executable = build()
     with contextlib.suppress(Exception):  # not every backend can store one
-        if not executable._params.const_args:  # constants that JAX passes as arguments are no part of the text
-            folder.write(path, key, serialize_executable.serialize(executable)[0])
+        folder.write(path, key, serialize_executable.serialize(executable)[0])
     return executable

@@ -204,3 +204,20 @@ def with_an_array_built_in(x):
 def test_some_programs_are_not_kept(home, objective):
     assert jaxqn.minimize(objective, np.ones(2), jac=True, gtol=1e-6).success
     assert not list(home.glob("*"))
+
+
+def test_a_large_constant_is_part_of_the_key(home, builds):
+    """The newer JAX passes it as an argument, and leaves it out of the text."""
+    table = np.arange(1000.0)
+    for scale in (1, 2, 1, 2):
+        assert run(lambda a, b, scale=scale: (scale * table) @ jnp.resize(a, 1000) + b)[0] == scale * 499167
+    assert len(builds) == 2
+
+
+def test_error_bars_that_follow_the_solve_are_kept(home, builds):
+    for _ in range(2):
+        cache.clear()
+        jax.clear_caches()  # as in a new process: what JAX has traced before changes the names in the text
+        result = jaxqn.minimize(lambda x: 2 * x @ x, np.ones(40), gtol=1e-8, errors=True)
+        np.testing.assert_allclose(result.stderr, 0.5)
+    assert len(builds) == len(list(home.iterdir())) == 2
