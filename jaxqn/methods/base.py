@@ -35,7 +35,7 @@ def make_pair(s: Array, y: Array, sy: Array, Bs: Array, g: Array, excess: Array,
     ok = taken & jnp.isfinite(sy) & (jnp.abs(sy) > tiny(sy))
     sy = where(ok, sy, 1)
     size = jnp.sqrt(jnp.abs(sy))
-    stand_in = (jnp.arange(len(s)) == 0).astype(s.dtype)
+    stand_in = len(s) ** -0.5  # in every entry, so that sᵀy is 1 here too
     s, y, Bs = (where(ok, v * (1 / size), stand_in) for v in (s, y, Bs))
     return Pair(s=s, y=y, Bs=Bs, sy=jnp.sign(sy), size=size, ok=ok, g=g, excess=where(ok, excess / jnp.abs(sy), 0))
 
