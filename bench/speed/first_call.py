@@ -1,6 +1,7 @@
 """The user's clock: first calls, new lambdas, new batch sizes, and a second run of the command."""
 
 import functools
+import itertools
 import json
 import os
 import re
@@ -20,43 +21,43 @@ from bench.common import REPEATS, race, row, seconds, table, target
 from bench.problems import peers, workloads
 from bench.problems.workloads import WORKLOADS
 from bench.speed.batches import ours
-from jaxqn.programs import cache
 
 
-def _cold(run: Any) -> float:
-    jax.clear_caches()
-    cache.clear()
-    return seconds(run)
+def _first_call(name: str, kind: str, who: str) -> float:
+    """Return the seconds for a call of ours that takes no step, or for optax to compile."""
+    w = WORKLOADS[name]()
+    inputs = (w.x0, *w.args)
+    x0, *args = one = [value if axis is None else value[0] for value, axis in zip(inputs, w.in_axes, strict=True)]
+    if who == "ours" and kind == "one":
+        return seconds(lambda: jaxqn.minimize(w.fun, x0, tuple(args), maxiter=0))
+    if who == "ours":
+        return seconds(lambda: ours(w, gtol=None, maxiter=0))
+
+    def alone(x, *args):
+        return peers.optax_lbfgs(lambda x: w.fun(x, *args), x)
+
+    function, values = (alone, one) if kind == "one" else (peers.batched(w, "optax L-BFGS", "vmap"), inputs)
+    return seconds(lambda: jax.jit(function).lower(*values).compile() and None)
 
 
-def _first_calls() -> None:
-    table(
-        "The first call, stopped at the start: seconds", "objective", "problems", "ours", "optax's compilation", "ratio"
-    )
+def _two_runs(name: str, kind: str, who: str) -> list[float]:
+    """Time that in a new process, and then in another. We have our folder of programs, and optax has JAX's."""
+    command = [sys.executable, "-m", "bench.speed.first_call", name, kind, who]
+    with tempfile.TemporaryDirectory() as folder:
+        jaxs = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        env = os.environ | ({"JAXQN_CACHE_DIR": folder} if who == "ours" else jaxs)
+        return [float(subprocess.check_output(command, env=env)) for _ in range(2)]
+
+
+def runs() -> None:
+    """The first call in a script's first run, and in a later one."""
+    columns = "ours, first run", "later", "optax, first run", "later"
+    table("The first call, stopped at the start: seconds", "objective", "problems", *columns)
     worst = 0.0
-    for name, make in WORKLOADS.items():
-        w = make()
-        inputs = (w.x0, *w.args)
-        x0, *args = one = [value if axis is None else value[0] for value, axis in zip(inputs, w.in_axes, strict=True)]
-
-        def alone(x, *args, w=w):
-            return peers.optax_lbfgs(lambda x: w.fun(x, *args), x)
-
-        for kind, mine, theirs, values in (
-            ("one", functools.partial(jaxqn.minimize, w.fun, x0, tuple(args), maxiter=0), alone, one),
-            (
-                "batch",
-                functools.partial(ours, w, gtol=None, maxiter=0),
-                peers.batched(w, "optax L-BFGS", "vmap"),
-                inputs,
-            ),
-        ):
-            runs = mine, lambda f=theirs, values=values: jax.jit(f).lower(*values).compile() and None
-            times = [
-                statistics.median(column) for column in zip(*(map(_cold, runs) for _ in range(REPEATS)), strict=True)
-            ]
-            row(name, kind, *times, times[0] / times[1])
-            worst = max(worst, times[0] / times[1])
+    for name, kind in itertools.product(WORKLOADS, ("one", "batch")):
+        mine, theirs = (_two_runs(name, kind, who) for who in ("ours", "optax"))
+        row(name, kind, *mine, *theirs)
+        worst = max(worst, mine[0] / theirs[0])
     target("the first call over optax's compile time", worst, most=0.7)
 
 
@@ -125,8 +126,12 @@ def _scipy_step() -> None:
 
 
 def main() -> None:
-    _first_calls()
     _new_lambdas()
     _new_sizes()
     _second_run()
     _scipy_step()
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    print(_first_call(*sys.argv[1:]))

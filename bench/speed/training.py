@@ -40,8 +40,8 @@ def digits() -> tuple[Any, Any]:
     return loss, _layers((64, 16, 10))
 
 
-def poisson() -> tuple[Any, Any]:
-    """A 2-16-16-1 network for -Δu = 2π²·sin(πx)·sin(πy) on the unit square, with u = 0 on its edge."""
+def poisson(width: int = 16) -> tuple[Any, Any]:
+    """Two hidden layers for -Δu = 2π²·sin(πx)·sin(πy) on the unit square, with u = 0 on its edge."""
     inside, along = np.random.default_rng(0).uniform(size=(256, 2)), np.linspace(0, 1, 16)
     edge = np.array([point for t in along for side in (0, 1) for point in ((t, side), (side, t))])
     source = 2 * np.pi**2 * np.prod(np.sin(np.pi * inside), axis=1)
@@ -50,7 +50,7 @@ def poisson() -> tuple[Any, Any]:
         laplacian = jax.vmap(lambda p: jnp.trace(jax.jacfwd(jax.jacfwd(lambda p: _network(layers, p)[0]))(p)))(inside)
         return jnp.mean((laplacian + source) ** 2) + 10 * jnp.mean(_network(layers, edge) ** 2)
 
-    return loss, _layers((2, 16, 16, 1))
+    return loss, _layers((2, width, width, 1))
 
 
 def minibatch() -> tuple[Any, Any]:
@@ -143,3 +143,30 @@ def main() -> None:
     for name in ("digits", "poisson"):
         target(f"{name}, share of optax.lbfgs's evaluations to reach its loss", best[name], most=0.5)
     save(figure, "training.png")
+    _choice()
+
+
+def _choice() -> None:
+    """Draw what a dense, self-scaled model gains on the physics-informed network, and what its steps cost."""
+    optimizers = {
+        "optax.lbfgs()": optax.lbfgs(),
+        "optimizer()": jaxqn.optimizer(),
+        'optimizer(bfgs(scaling="limited"))': jaxqn.optimizer(jaxqn.bfgs(scaling="limited")),
+    }
+    figure = Figure(figsize=(9, 2.9), layout="constrained")
+    table("Poisson: the loss after 2,000 evaluations", "dtype", "weights", "optimizer", "loss", "s", "MB of state")
+    cases = [(True, 16), (False, 16), (True, 48)]
+    for ax, (wide, width) in zip(figure.subplots(1, 3, sharey=True), cases, strict=True):
+        with jax.enable_x64(wide):
+            loss, params = poisson(width)
+            case = str(optax.tree.dtype(params)), f"{optax.tree.size(params):,}"
+            for name, opt in optimizers.items():
+                losses, evaluations, times = _train(opt, loss, params, 2 * STEPS, stochastic=False)
+                last = np.searchsorted(evaluations, 2 * STEPS, side="right") - 1
+                size = sum(leaf.nbytes for leaf in jax.tree.leaves(opt.init(params)))
+                row(*case, name, losses[last], times[last], size / 1e6)
+                ax.semilogy(evaluations[: last + 1], losses[: last + 1], label=name)
+        ax.set(title="{}, {} weights".format(*case), xlabel="evaluations")
+    figure.axes[0].set_ylabel("loss")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    save(figure, "dense.png")
