@@ -11,6 +11,7 @@ from jaxqn.batch.plan import Plan
 from jaxqn.linalg import ceil_div
 from jaxqn.programs import jaxprs, kernels
 from jaxqn.step.interface import Problem
+from jaxqn.step.tolerances import HANDFUL
 from jaxqn.xla.hints import tuned
 
 _CACHE = 2**20  # bytes that the lanes of one CPU core should stay within
@@ -18,6 +19,7 @@ _MOST_MAPPED = 128  # lanes, that share the launches of a solver which is mapped
 _MOST_IN_LOCKSTEP = 32  # and that make the objective's products as fast as they get. More only crowd the cache
 _LARGE_MATRIX = 32  # rows
 LEAST_PASS = 1e4  # multiply-adds that a pass costs at the least
+_BRIEF_PASS = 1e5  # multiply-adds, up to which a few passes take no more than some tens of launches
 _WORTH_HOISTING = 0.02  # the share of a pass that may be spent on what is the same at every pass, to compile sooner
 _WORTH_HOISTING_OFTEN = 0.2  # the same with several lanes, where what is hoisted is done again every few passes
 
@@ -89,7 +91,8 @@ def schedule(
         return Schedule(lanes, kernel="solver" if fused else None, heavy=heavy)
     fixed = jaxprs.fixed_cost(objective, [True] * len(jax.tree.leaves(state))) / (LEAST_PASS + jaxprs.cost(objective))
     if lanes == 1:
-        return Schedule(lanes, kernel="all", hoists=fixed > _WORTH_HOISTING)
+        brief = state.current.x.size <= HANDFUL and machine.objective.plain and jaxprs.cost(objective) <= _BRIEF_PASS
+        return Schedule(lanes, kernel="all", hoists=fixed > _WORTH_HOISTING, unbroken=brief and jobs > 1)
     return Schedule(lanes, kernel="solver", heavy=heavy, hoists=fixed > _WORTH_HOISTING_OFTEN)
 
 

@@ -27,6 +27,7 @@ class Schedule(NamedTuple):
     kernel: str | None = None  # what CPU kernels hold: `"all"`, the `"solver"` without the objective, or nothing
     heavy: bool = False  # the objective on shared data is nearly all the work
     hoists: bool = True  # XLA is to look for work that it can move out of the loops
+    unbroken: bool = False  # one kernel holds all the stages, since launching them would take as long as a solve
 
     def over(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Map a function over the lanes. A single lane has no axis, so its products stay matrix by vector."""
@@ -43,7 +44,11 @@ class Schedule(NamedTuple):
 
         The stages are kept apart since the time to compile a kernel grows faster than its length.
         """
-        return as_loop_kernel(function) if self.kernel == "all" else function
+        return as_loop_kernel(function) if self.kernel == "all" and not self.unbroken else function
+
+    def turns(self, loop: Callable[..., Any]) -> Callable[..., Any]:
+        """Return the loop over a queue's turns, as a kernel if it is to be unbroken."""
+        return as_loop_kernel(loop) if self.kernel == "all" and self.unbroken else loop
 
     def step(self, evaluate: Callable[..., Any], absorb: Callable[..., Any], *inputs: Any) -> Any:
         """Take a pass on every lane. `absorb` takes the inputs, and then what `evaluate` has made of them."""

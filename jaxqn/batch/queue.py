@@ -5,6 +5,7 @@ for a small group of waiting lanes at a time, so that the others do not pay for 
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -82,7 +83,8 @@ class Queue:
             return (carry.finished < shard.size) & lasts(left)
 
         if self.schedule.lanes == 1:
-            return lax.while_loop(more, lambda both: work.turn_of_one(*both), (carry, budget))[0]
+            turns = functools.partial(lax.while_loop, more, lambda both: work.turn_of_one(*both))
+            return self.schedule.turns(turns)((carry, budget))[0]
         carry = carry._replace(lanes=work.with_inputs(carry.lanes))
         carry = lax.while_loop(more, lambda both: work.turn_of_many(*both), (carry, budget))[0]
         return carry._replace(lanes=carry.lanes._replace(own=None))

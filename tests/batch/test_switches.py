@@ -37,6 +37,14 @@ def test_a_kernel_in_the_users_jit_survives_constants_and_unused_results():
     assert lowered.compile()() > 5
 
 
+@pytest.mark.skipif(not kernels.safe() or not kernels._OLDER, reason="the newer XLA marks loops itself")
+@pytest.mark.parametrize(("n", "expected"), [(2, 1), (20, 3)])
+def test_brief_solves_share_one_kernel(n, expected):
+    """Launching three for each would make a batch of curve fits half as slow again."""
+    solve = jax.jit(lambda starts: jaxqn.minimize_batch(lambda x: x @ x, starts, gtol=1e-6).x)
+    assert solve.lower(np.ones((50, n))).as_text().count("xla_cpu_small_call") == expected
+
+
 @pytest.mark.core
 @pytest.mark.quick
 def test_what_xla_would_give_to_a_library_stays_out_of_kernels():
