@@ -37,6 +37,8 @@ from jaxqn.xla.target import like_accelerator
 
 _HARD_AT_ONCE = 2048  # problems
 _SLICE = 0.15  # seconds
+_LONGEST_SLICE = 0.7  # that Ctrl-C may have to wait
+_AMORTIZED = 5e7  # bytes of temporaries for each second of a slice. They are filled about twenty times as fast
 _GROWTH = 16  # the most, from one slice's budget to the next
 _ANY_BUDGET = 2**30  # evaluations, which an int32 can count down from
 _SMALL = 2**12  # bytes that cost less to hand over with each slice than to move beforehand
@@ -102,10 +104,18 @@ def place_of(inputs: Any) -> Place | None:
     return Place(devices.pop(), bool(committed)) if len(devices) == 1 else None
 
 
+def _slice_seconds(run: Any) -> float:
+    """Return how long a program's slices are to be. Each gets its temporaries afresh, which tall data makes slow."""
+    memory = run.memory_analysis()
+    temporaries = 0 if memory is None else memory.temp_size_in_bytes
+    return min(max(_SLICE, temporaries / _AMORTIZED), _LONGEST_SLICE)
+
+
 class _Compiled(NamedTuple):
     run: Callable[..., Any]
     carry: Any  # its shapes
     first: int  # the budget of the first slice
+    seconds: float  # that the later ones aim at
     libraries: Any = None  # whose threads would compete with the queues
 
     def slices(self, place: Place, *args: Any, most: int = _ANY_BUDGET) -> Iterator[Any]:
@@ -118,7 +128,8 @@ class _Compiled(NamedTuple):
             with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
                 carry, seen = self.run(carry, *args, np.int32(budget))
             yield carry, seen
-            budget = min(most, math.ceil(budget * min(_GROWTH, _SLICE / (time.perf_counter() - began + 1e-6))))
+            taken = time.perf_counter() - began + 1e-6
+            budget = min(most, math.ceil(budget * min(_GROWTH, self.seconds / taken)))
 
 
 def signature(inputs: Any) -> tuple[Any, ...]:
@@ -185,7 +196,7 @@ def _compile_one(plan: Plan, place: Place, problem: Problem) -> _Compiled:
 
     carry = jax.eval_shape(packed, blank)
     run = _compiled(plan, place, make, (carry, *place.put((problem, np.int32(0)))), hoists=first.hoists)
-    return _Compiled(run, carry, _first_budget(plan, blank, 1))
+    return _Compiled(run, carry, _first_budget(plan, blank, 1), _slice_seconds(run))
 
 
 def _quicker(plan: Plan) -> Plan | None:
@@ -253,7 +264,8 @@ def _compile_queue(
     args = carry, problem, shard, place.put(np.int32(0))
     run = _compiled(plan, place, make, args, schedule.heavy, hoists=schedule.hoists)
     libraries = blas.libraries_of(run) if queues > 1 else None
-    return _Compiled(run, carry, _first_budget(plan, carry.lanes.states, first.schedule.lanes), libraries)
+    budget = _first_budget(plan, carry.lanes.states, first.schedule.lanes)
+    return _Compiled(run, carry, budget, _slice_seconds(run), libraries)
 
 
 def _pad(place: Place, grid: Grid, problem: Problem, rows: int) -> tuple[Grid, Problem, int]:
