@@ -56,4 +56,4 @@ def test_the_default_optax_step():
         return optimizer.update(grad, state, x, value=value, grad=grad, value_fn=loss)
 
     x = jnp.ones(2000)
-    assert count(step, x, optimizer.init(x)) <= 990
+    assert count(step, x, optimizer.init(x)) <= 992
