@@ -27,6 +27,12 @@ class Workload(NamedTuple):
     chain: int | None = None
     l1: np.ndarray | None = None  # a column, with a row for each problem
 
+    @property
+    def first(self) -> list[jax.Array]:
+        """The start and the arguments of the first problem."""
+        inputs = zip((self.x0, *self.args), self.in_axes, strict=True)
+        return [value if axis is None else value[0] for value, axis in inputs]
+
     def mapped(self, solve: Callable[..., Any], chunk: int | str | None) -> Callable[..., Any]:
         """Apply `solve(f, x0)` to every problem: one at a time, in chunks of a size, or all at once by `"vmap"`.
 

@@ -54,7 +54,7 @@ def compilation() -> None:
     for name, make in WORKLOADS.items():
         w = make()
         inputs = (w.x0, *w.args)
-        one = [value if axis is None else value[0] for value, axis in zip(inputs, w.in_axes, strict=True)]
+        one = w.first
         alone = (
             lambda x, *args, w=w: jaxqn.minimize(w.fun, x, args).x,
             lambda x, *args, w=w: peers.optax_lbfgs(lambda x: w.fun(x, *args), x),

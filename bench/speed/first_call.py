@@ -27,7 +27,7 @@ def _first_call(name: str, kind: str, who: str) -> float:
     """Return the seconds for a call of ours that takes no step, or for optax to compile."""
     w = WORKLOADS[name]()
     inputs = (w.x0, *w.args)
-    x0, *args = one = [value if axis is None else value[0] for value, axis in zip(inputs, w.in_axes, strict=True)]
+    x0, *args = one = w.first
     if who == "ours" and kind == "one":
         return seconds(lambda: jaxqn.minimize(w.fun, x0, tuple(args), maxiter=0))
     if who == "ours":

@@ -30,7 +30,7 @@ from jaxqn.methods.base import Model
 from jaxqn.programs.cache import cached
 from jaxqn.programs.compilation import compiled
 from jaxqn.programs.disk import Destination
-from jaxqn.step.interface import UNFINISHED, Outcome, Problem, Shared
+from jaxqn.step.interface import UNFINISHED, Outcome, Problem
 from jaxqn.step.status import Status
 from jaxqn.xla.hints import Packing
 from jaxqn.xla.target import like_accelerator
@@ -132,21 +132,37 @@ class _Compiled(NamedTuple):
             budget = min(most, math.ceil(budget * min(_GROWTH, self.seconds / taken)))
 
 
-def signature(inputs: Any) -> tuple[Any, ...]:
+def _signature(inputs: Any) -> tuple[Any, ...]:
     """Return all that a compiled program needs to be the same in its inputs."""
     leaves, tree = jax.tree.flatten(inputs)
     return tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), jax_setting("jax_enable_x64")
 
 
 def _key(plan: Plan, place: Place, problem: Problem) -> tuple[Any, ...]:
-    return dataclasses.replace(plan, progress=False, listener=None), place, signature(problem)
+    return dataclasses.replace(plan, progress=False, listener=None), place, _signature(problem)
 
 
-def _compiled(
-    plan: Plan, place: Place, make: Callable[[bool], Any], args: tuple[Any, ...], heavy: bool = False, *, hoists: bool
+def _compiled(objective: Any, place: Place, make: Callable[[bool], Any], args: tuple[Any, ...], **options: bool) -> Any:
+    return compiled(make, args, place.on_cpu, kept_for=place if objective.self_contained else None, **options)
+
+
+def call(
+    function: Callable[..., Any],
+    inputs: tuple[Any, ...],
+    objective: Any,
+    place: Place,
+    key: Any,
+    version: Any = None,
+    **options: bool,
 ) -> Any:
-    destination = place if plan.machine.objective.self_contained else None
-    return compiled(make, args, place.on_cpu, heavy, hoists, kept_for=destination)
+    """Call a function of an objective. Its program is kept as a solver's is, under a `key` and a `version`."""
+
+    def program(_: None, *inputs: Any) -> Any:
+        return function(*inputs)
+
+    args = None, *place.put(inputs)
+    build = functools.partial(_compiled, objective, place, lambda _: program, args, **options)
+    return cached((key, place, _signature(inputs)), build, version=version)(*args)
 
 
 def _first_budget(plan: Plan, state: Any, width: int) -> int:
@@ -156,14 +172,10 @@ def _first_budget(plan: Plan, state: Any, width: int) -> int:
 
 def _with_common(plan: Plan, place: Place, grid: Grid, problem: Problem, size: int) -> tuple[Grid, Problem]:
     """Measure what so many problems have in common, and give it to them."""
-
-    def measure(_: None, problem: Problem, size: Array) -> Shared:
-        return common.measure(plan.machine, grid, problem, size)
-
-    args = None, *place.put((problem, np.int32(size)))
-    key = common.measure, *_key(Plan(plan.machine), place, problem), grid
-    run = cached(key, lambda: _compiled(plan, place, lambda _: measure, args, hoists=False))
-    return common.attached(grid, problem, run(*args))
+    measure = functools.partial(common.measure, plan.machine, grid)
+    key = common.measure, plan.machine, grid
+    shared = call(measure, (problem, np.int32(size)), plan.machine.objective, place, key, hoists=False)
+    return common.attached(grid, problem, shared)
 
 
 def _compile_one(plan: Plan, place: Place, problem: Problem) -> _Compiled:
@@ -195,7 +207,7 @@ def _compile_one(plan: Plan, place: Place, problem: Problem) -> _Compiled:
         return solve
 
     carry = jax.eval_shape(packed, blank)
-    run = _compiled(plan, place, make, (carry, *place.put((problem, np.int32(0)))), hoists=first.hoists)
+    run = _compiled(machine.objective, place, make, (carry, *place.put((problem, np.int32(0)))), hoists=first.hoists)
     return _Compiled(run, carry, _first_budget(plan, blank, 1), _slice_seconds(run))
 
 
@@ -262,7 +274,7 @@ def _compile_queue(
 
     carry = jax.eval_shape(first.empty, problem)
     args = carry, problem, shard, place.put(np.int32(0))
-    run = _compiled(plan, place, make, args, schedule.heavy, hoists=schedule.hoists)
+    run = _compiled(plan.machine.objective, place, make, args, heavy=schedule.heavy, hoists=schedule.hoists)
     libraries = blas.libraries_of(run) if queues > 1 else None
     budget = _first_budget(plan, carry.lanes.states, first.schedule.lanes)
     return _Compiled(run, carry, budget, _slice_seconds(run), libraries)

@@ -92,7 +92,7 @@ def schedule(
     fixed = jaxprs.fixed_cost(objective, [True] * len(jax.tree.leaves(state))) / (LEAST_PASS + jaxprs.cost(objective))
     if lanes == 1:
         brief = state.current.x.size <= HANDFUL and machine.objective.plain and jaxprs.cost(objective) <= _BRIEF_PASS
-        return Schedule(lanes, kernel="all", hoists=fixed > _WORTH_HOISTING, unbroken=brief and jobs > 1)
+        return Schedule(lanes, kernel="queue" if brief and jobs > 1 else "stage", hoists=fixed > _WORTH_HOISTING)
     return Schedule(lanes, kernel="solver", heavy=heavy, hoists=fixed > _WORTH_HOISTING_OFTEN)
 
 

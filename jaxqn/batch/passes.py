@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,10 +24,10 @@ class Schedule(NamedTuple):
 
     lanes: int = 1
     stride: int = 1  # passes between two tests for lanes that have paused
-    kernel: str | None = None  # what CPU kernels hold: `"all"`, the `"solver"` without the objective, or nothing
+    # What a CPU kernel holds: a `"solver"` stage without the objective, a `"stage"` with it, or the whole `"queue"`.
+    kernel: Literal["solver", "stage", "queue"] | None = None
     heavy: bool = False  # the objective on shared data is nearly all the work
     hoists: bool = True  # XLA is to look for work that it can move out of the loops
-    unbroken: bool = False  # one kernel holds all the stages, since launching them would take as long as a solve
 
     def over(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Map a function over the lanes. A single lane has no axis, so its products stay matrix by vector."""
@@ -44,11 +44,11 @@ class Schedule(NamedTuple):
 
         The stages are kept apart since the time to compile a kernel grows faster than its length.
         """
-        return as_loop_kernel(function) if self.kernel == "all" and not self.unbroken else function
+        return as_loop_kernel(function) if self.kernel == "stage" else function
 
     def turns(self, loop: Callable[..., Any]) -> Callable[..., Any]:
-        """Return the loop over a queue's turns, as a kernel if it is to be unbroken."""
-        return as_loop_kernel(loop) if self.kernel == "all" and self.unbroken else loop
+        """Return the loop over a queue's turns, as a kernel if launching the stages would take as long as a solve."""
+        return as_loop_kernel(loop) if self.kernel == "queue" else loop
 
     def step(self, evaluate: Callable[..., Any], absorb: Callable[..., Any], *inputs: Any) -> Any:
         """Take a pass on every lane. `absorb` takes the inputs, and then what `evaluate` has made of them."""
@@ -91,7 +91,7 @@ class Schedule(NamedTuple):
             return self.whole(reviewed)(self.repeat(step, lambda pair: descending(pair[0]), *carry))
 
         loop = functools.partial(lax.while_loop, more, turn)
-        one_copy = machine.objective.slow_to_compile and self.kernel != "all"  # a kernel needs its own
+        one_copy = machine.objective.slow_to_compile and self.kernel in (None, "solver")  # a kernel needs its own
         return (with_subroutines(loop) if one_copy else loop)((start, budget))
 
     def solve_one(self, machine: Machine, problem: Problem, state: State, budget: Budget) -> State:

@@ -17,7 +17,6 @@ from jaxqn.posing.objective import TracedObjective
 from jaxqn.posing.residuals import Residuals
 from jaxqn.programs import jaxprs
 from jaxqn.programs.cache import cached
-from jaxqn.programs.compilation import compiled
 from jaxqn.step.interface import Machine, Outcome, Problem
 from jaxqn.step.region import region_of
 from jaxqn.step.space import gathered
@@ -117,14 +116,9 @@ def _work_out(job: _Job, *inputs: Any) -> Bars:
     place = host.place_of(inputs)
     if place is None or not job.objective.self_contained:
         return _compiled(job)(*inputs)
-
-    def bars(_: None, *inputs: Any) -> Bars:
-        return _of_all(job, *inputs)
-
-    args = None, *place.put(inputs)
-    key = _of_all, job, place, host.signature(inputs)
-    build = functools.partial(compiled, lambda _: bars, args, place.on_cpu, heavy=True, kept_for=place)
-    return cached(key, build, version=job.objective.program.rules)(*args)
+    key = _of_all, job
+    version = job.objective.program.rules
+    return host.call(functools.partial(_of_all, job), inputs, job.objective, place, key, version, heavy=True)
 
 
 def error_bars(machine: Machine, source: TracedObjective, grid: Grid, problem: Problem, outcome: Outcome) -> Bars:

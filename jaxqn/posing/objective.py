@@ -90,7 +90,7 @@ class TracedObjective:
     def effectful(self) -> bool:
         return self.calls_out or any(eqn.effects for eqn in self.program.eqns)
 
-    @property
+    @functools.cached_property
     def self_contained(self) -> bool:
         programs = [self.program] if self.products is None else [self.program, self.products]
         return not self.effectful and not any(map(jaxprs.holds_arrays, programs))

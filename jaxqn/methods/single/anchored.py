@@ -13,7 +13,7 @@ from jaxqn._pytrees import record
 from jaxqn.linalg import diagonal, dot, where
 from jaxqn.methods.base import Method, Model, Pair
 from jaxqn.methods.dense import scaling_factor
-from jaxqn.methods.single.bfgs import BFGS, Secant
+from jaxqn.methods.single.bfgs import BFGS, SafeSecant
 from jaxqn.methods.single.diagonal import DiagonalLBFGS, DiagonalModel
 
 
@@ -23,7 +23,7 @@ class AnchoredBFGS(BFGS):
 
     fitting: Array | bool
 
-    def _factor(self, secant: Secant, yHy: Array) -> Array:
+    def _factor(self, secant: SafeSecant, yHy: Array) -> Array:
         own = scaling_factor("self", self.storage, secant.sy, secant.sBs, yHy)
         return where(self.fitting, own, super()._factor(secant, yHy))
 

@@ -21,7 +21,7 @@ FORMS = {
 }
 
 
-class Secant(NamedTuple):
+class SafeSecant(NamedTuple):
     """A pair after the secant rule and the safeguard, for the model times `opening`."""
 
     y: Array
@@ -72,7 +72,7 @@ class BFGS(DenseMethod):
     def diagnostics(self, model: DenseModel) -> dict[str, Array]:
         return {name: value for name, value in model.extra.items() if name != "shortest"}
 
-    def _secant(self, model: DenseModel, pair: Pair) -> Secant:
+    def _secant(self, model: DenseModel, pair: Pair) -> SafeSecant:
         y = pair.y
         sy = pair.sy
         notes = {}
@@ -89,9 +89,9 @@ class BFGS(DenseMethod):
         keep = sy > 0
         if self.cautious_eps is not None:
             keep &= secants.cautious(pair, sy, self.cautious_eps, self.cautious_alpha)
-        return Secant(y=y, sy=where(keep, sy, 1), sBs=sBs, opening=opening, keep=keep, notes=notes)
+        return SafeSecant(y=y, sy=where(keep, sy, 1), sBs=sBs, opening=opening, keep=keep, notes=notes)
 
-    def _factor(self, secant: Secant, yHy: Array) -> Array:
+    def _factor(self, secant: SafeSecant, yHy: Array) -> Array:
         opening = secant.opening
         return opening * scaling_factor(self.scaling, self.storage, secant.sy, secant.sBs, opening * yHy)
 
