@@ -12,21 +12,23 @@ from jax import Array
 
 from jaxqn.fit import covariance
 from jaxqn.fit.damping import FIRST_DAMPING
+from jaxqn.fit.kinks import Kink
 from jaxqn.fit.machine import Fit, FitMachine, Judged
 from jaxqn.fit.model import Linear, Quadratic, Sample, per, secant_update
 from jaxqn.linalg import block, clip, dot, eye, finite, outer, select, tiny, where
 from jaxqn.linalg.orthogonal import inverse_of_product
 from jaxqn.step.interface import Problem, paused
+from jaxqn.step.status import Grade
 from jaxqn.step.tolerances import FEW_VARIABLES, IDLE, MOST, SLIGHT, SMALL_GRADIENT
 from jaxqn.verdict import judge
 from jaxqn.verdict.curvature import by_matrix
-from jaxqn.verdict.examine import Examination, examine, site_of
+from jaxqn.verdict.examine import examine, site_of
 from jaxqn.verdict.krylov import Effort, by_products
-from jaxqn.verdict.ruling import Tries, concluded, rule
+from jaxqn.verdict.ruling import Tries, Verdict, concluded, rule
 from jaxqn.xla.control import branch, seldom
 from jaxqn.xla.hints import settled
 
-_MODEL_TOLERANCE = 1e-3  # the square of the standard errors that a model's own inner tolerance may leave a fit off by
+_ROUGH_MODEL = 1e-3  # the square of the standard errors that a kink, or an inner solver, may leave a fit off by
 
 
 class Learned(NamedTuple):
@@ -58,6 +60,7 @@ class Careful(NamedTuple):
     hopeful: Array  # there seems to be nothing left that can be gained
     contradicted: Array
     vanishing: Array  # see `_is_vanishing`
+    kink: Kink | None  # a smooth formula has none
     last_f: Array  # at the last review
     in_vain: Array  # rounds in a row since a review that did not lower f
 
@@ -86,6 +89,7 @@ class CarefulSteps(FitMachine):
             hopeful=no,
             contradicted=no,
             vanishing=no,
+            kink=None if self.objective.analytic else Kink.none(x),
             last_f=f + jnp.inf,
             in_vain=count,
         )
@@ -122,7 +126,13 @@ class CarefulSteps(FitMachine):
             vanishing=where(seen.accepted, self._is_vanishing(state, seen), work.vanishing),
             contradicted=(work.contradicted | seen.trying & seen.contradicted) & ~seen.accepted,
         )
+        if work.kink is not None:
+            work = work._replace(kink=work.kink.after(state, seen, state.work.linear.gap, self._slack(state)))
         return settled(work)
+
+    def _slack(self, state: Fit) -> Array:
+        """Return the gap that is left once a fit of a rough model has stalled."""
+        return _ROUGH_MODEL * state.levels.height / self.objective.count
 
     def _after_step(self, state: Fit, seen: Judged, slow: Array) -> Learned:
         old = state.work.learned
@@ -190,11 +200,16 @@ class CarefulSteps(FitMachine):
 
         if problem.settings.gtol is None:
             goal = judge.goal(state.levels, self.tolerances, self.tolerances.ftol)
-            reached = (dot(work.linear.c, work.linear.c) / 2 <= goal) & (current.grad_max <= SMALL_GRADIENT)
+            reached = (work.linear.gap <= goal) & (current.grad_max <= SMALL_GRADIENT)
+            if state.tolerated is not None:
+                reached |= work.linear.gap <= state.tolerated
             done = reached & (work.last_f == jnp.inf) | work.vanishing
         else:
             done = current.grad_max <= problem.settings.gtol
-        hopeful = where(seen.starting | seen.trying, seen.moved & done | (idle >= IDLE), work.hopeful)
+        stalled = idle >= IDLE
+        if work.kink is not None:
+            stalled |= work.kink.met & (work.last_f == jnp.inf)
+        hopeful = where(seen.starting | seen.trying, seen.moved & done | stalled, work.hopeful)
         work = work._replace(
             best_f=where(fell, current.f, work.best_f),
             best_slope=where(improved, slope, work.best_slope),
@@ -215,8 +230,13 @@ class CarefulSteps(FitMachine):
         broken = ~jnp.isfinite(current.grad_max)
         verdict = None
         if problem.settings.gtol is None:
-            _, verdict, evaluations = self._examine(state, problem, now & work.hopeful & ~broken, retried=in_vain > 0)
+            wanted = now & work.hopeful & ~broken
+            verdict, evaluations = self._examine(state, problem, wanted, retried=in_vain > 0)
             state = state._replace(nfev=state.nfev + evaluations)
+            if work.kink is not None:
+                wanted &= work.kink.met & (verdict.grade == int(Grade.NONE)) & (problem.evaluations_left(state.nfev) > 0)
+                verdict = select(wanted, self._on_a_kink(state, problem, verdict, retried=in_vain > 0), verdict)
+                state = state._replace(nfev=state.nfev + wanted.astype(jnp.int32))
         first = work.last_f == jnp.inf
         tries = Tries(first=first, in_vain=in_vain, met_gtol=~first, contradicted=work.contradicted)
         ruling = rule(problem, self.objective.space, self.region(problem), state, verdict, tries)
@@ -237,26 +257,49 @@ class CarefulSteps(FitMachine):
         )
         return select(paused(state), again, state)._replace(paused=state.paused & ~now)
 
-    def _examine(self, state: Fit, problem: Problem, wanted: Array, retried: Array) -> Examination:
-        """Measure the true Hessian, and judge the point."""
+    def _examine(self, state: Fit, problem: Problem, wanted: Array, retried: Array) -> tuple[Verdict, Array]:
+        """Measure the true Hessian, and judge the point. Also returns the number of evaluations."""
         linear = state.work.linear
         levels = state.levels
         levels = levels._replace(acceptable=where(state.work.vanishing, 2 * levels.height, 0), retried=retried)
         if not self.objective.plain:  # an inner solver's tolerance makes f rough
-            levels = levels._replace(noise=_MODEL_TOLERANCE * levels.height / self.objective.count)
+            levels = levels._replace(noise=self._slack(state))
+        if state.tolerated is not None:
+            levels = levels._replace(acceptable=jnp.maximum(levels.acceptable, state.tolerated))
         scales = where(linear.lengths > tiny(linear.c), 1 / linear.lengths, 1)
         site = site_of(self.objective, problem, self.region(problem), state.current, levels, scales)
         measure = functools.partial(by_matrix, site, wanted)
         if len(scales) > FEW_VARIABLES:
             effort = Effort(wanted, state.nit, model=functools.partial(dot, self._inverse(linear)))
             measure = functools.partial(by_products, site, scales, effort)
-        return examine(
+        _, verdict, evaluations = examine(
             site=site,
             measure=measure,
             wanted=wanted,
             budget=problem.evaluations_left(state.nfev),
             underflowed=(state.current.f == 0) & jnp.any(state.work.pull != 0),
             least_seen=jnp.min(where(linear.lengths > 0, jnp.abs(jnp.diagonal(linear.L)), 1)),
+        )
+        if state.tolerated is not None:  # what the caller has allowed is not put down to slowness
+            verdict = verdict._replace(grade=where(verdict.grade == int(Grade.SLOW), int(Grade.BY_GTOL), verdict.grade))
+        return verdict, evaluations
+
+    def _on_a_kink(self, state: Fit, problem: Problem, verdict: Verdict, retried: Array) -> Verdict:
+        """Try one step along a kink, and go on from there if it is lower. Else the point may be a rough minimum."""
+        region = self.region(problem)
+        current = state.current
+        work = state.work
+        step, gap = work.kink.step(current.g, work.linear.lengths > 0, self._inverse(work.linear))
+        point = region.clip(self.objective.space.rounded(current.x + step))
+        fall = (current.f - self.objective.value(point, problem)).astype(gap.dtype)
+        lower = fall > jnp.maximum(SLIGHT * self._slack(state), judge.rounding_of_f(state.levels, self.tolerances))
+        found_lower = lower | verdict.found_lower
+        minimum = retried & ~found_lower & (gap <= self._slack(state))
+        return verdict._replace(
+            grade=where(minimum, int(Grade.ROUGH), verdict.grade),
+            gap=where(minimum, gap, verdict.gap),
+            lower_point=where(lower, point, verdict.lower_point),
+            found_lower=found_lower,
         )
 
     def _inverse(self, linear: Linear) -> Array:

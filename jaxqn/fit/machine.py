@@ -18,7 +18,7 @@ from jaxqn.methods.dense import DenseModel
 from jaxqn.step import history
 from jaxqn.step.interface import Machine, Objective, Problem, State, descending
 from jaxqn.step.point import Secant
-from jaxqn.step.region import Region, region_of
+from jaxqn.step.region import Box, Constraints, Region, region_of
 from jaxqn.step.tolerances import Tolerances
 from jaxqn.verdict import judge
 from jaxqn.verdict.covariance import Covariance
@@ -44,6 +44,7 @@ class Fit(State):
     trial: Array
     gain: Array  # what the model predicts for the trial
     damping: Damping
+    tolerated: Array | None  # the gap that the caller's tolerances allow, if there are any
     work: Any  # what its factorization carries
 
     @property
@@ -95,8 +96,14 @@ class FitMachine(Machine):
         return region_of(self.objective.space, problem.constraints)
 
     def for_errors(self, problem: Problem) -> Problem:
-        """Return the problem as its error bars see it."""
-        return problem._replace(constraints=None) if self.errors_on_bounds else problem
+        """Return the problem as its error bars see it. A variable between equal bounds never has one."""
+        if not self.errors_on_bounds or problem.constraints is None:
+            return problem
+        box = Box.of(self.objective.space, problem.constraints)
+        fixed = box.lower == box.upper
+        limits = where(fixed, box.lower, -jnp.inf), where(fixed, box.upper, jnp.inf)
+        lower, upper = map(self.objective.space.unflatten, limits)
+        return problem._replace(constraints=Constraints(lower, upper, None))
 
     @property
     def lost_below(self) -> float:
@@ -133,6 +140,9 @@ class FitMachine(Machine):
             nit=state.nit + seen.accepted.astype(jnp.int32),
             nfev=state.nfev + active.astype(jnp.int32),
         )
+        if problem.loosening is not None:
+            allowed = problem.loosening.allowed_gap(new.levels, seen.fall, lengths * seen.secant.s)
+            new = new._replace(tolerated=where(seen.accepted, allowed, state.tolerated))
         new = history.recorded(new, jnp.ones_like(seen.fall), {"damping": new.damping.value}, seen.moved)
         new = self.proposed(new, problem, seen)
         pauses = new.paused | ~jnp.isfinite(new.current.grad_max) | problem.at_limit(new)
@@ -179,6 +189,7 @@ class FitMachine(Machine):
             trial=x,
             gain=jnp.zeros((), x.dtype),
             damping=Damping.first(x),
+            tolerated=None if problem.loosening is None else jnp.zeros((), x.dtype),
             work=self.first_work(x),
             model=eye(x) if self.keep_model else None,
             covariance=Covariance.unknown(x) if self.errors else None,

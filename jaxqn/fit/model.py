@@ -53,6 +53,11 @@ class Linear(NamedTuple):
         norms = jnp.sqrt(jnp.sum(L * L, axis=1))
         return cls(sums * norms, L * reciprocal(norms)[:, None], c)
 
+    @property
+    def gap(self) -> Array:
+        """The gain of Gauss and Newton's step."""
+        return dot(self.c, self.c) / 2
+
 
 class Quadratic(NamedTuple):
     """The model gᵀs + (‖Wᵀs‖² + sᵀS·s) / 2 of the change in f, for a scaled step s."""

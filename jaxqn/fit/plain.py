@@ -82,6 +82,8 @@ class PlainSteps(FitMachine):
             if problem.constraints is not None:  # a bound keeps the residuals large, and then JᵀJ may understate a gap
                 short = where(jnp.any(state.lengths == 0), short / judge.CLEAR, short)
             done = -dot(g, step) <= jnp.minimum(judge.goal(levels, self.tolerances, self.tolerances.negligible), short)
+            if state.tolerated is not None:
+                done |= -dot(g, step) <= state.tolerated
         else:
             done = jnp.max(jnp.abs(g)) <= problem.settings.gtol
         polishing = (gain < SLIGHT**2 * levels.height) & (state.damping.value < 1)
@@ -119,7 +121,14 @@ class PlainSteps(FitMachine):
         negligible = judge.goal(state.levels, self.tolerances, self.tolerances.negligible)
         # JᵀJ cannot show a saddle, and a variable whose gradient was never more than rounding may be on one.
         no_saddle = jnp.all(state.work.pulled | (state.lengths == 0)) | (state.levels.height <= negligible)
-        grade = where((gap <= negligible) & no_saddle, int(Grade.STRICT), jnp.int32(Grade.NONE))
+        grade = jnp.int32(Grade.NONE)
+        if state.tolerated is not None:
+            grade = where(gap <= state.tolerated, int(Grade.BY_GTOL), grade)
+        # Where the rounding of x changes f by less than underflow does, any gap looks negligible.
+        resolved = self.tolerances.eps * judge.resolution(state.levels, self.tolerances) > tiny(gap)
+        resolved |= jnp.all(state.current.g == 0)
+        grade = where(gap <= negligible, where(resolved, int(Grade.STRICT), jnp.int32(Grade.ROUGH)), grade)
+        grade = where(no_saddle, grade, int(Grade.NONE))
         return Verdict(grade, where(gap >= 0, gap, state.gap))
 
     def _system(self, state: Fit, problem: Problem, damping: Array | float) -> Array:

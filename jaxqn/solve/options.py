@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxqn import _checks as check
 from jaxqn._pytrees import PyTree, Real
 from jaxqn.batch.devices import as_mesh
+from jaxqn.fit.loosening import Loosening
 from jaxqn.methods.base import Method
 from jaxqn.methods.registry import check_method
 from jaxqn.searches.base import LineSearch
@@ -100,6 +101,7 @@ class FitOptions(CommonOptions):
     f_scale: Real
     errors: bool | str
     errors_on_bounds: bool = False  # a variable on a bound has an error bar too, as it has in SciPy
+    loosening: Loosening | None = None
 
     def checked(self) -> Self:
         errors = self.errors

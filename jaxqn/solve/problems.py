@@ -221,6 +221,7 @@ def pose_fit(
             data=traced.data,
             settings=settings_of(options, layout, METHODS["bfgs"], search=None),
             f_scale=narrowed(options.f_scale, layout.dtype) if robust else None,  # type: ignore[arg-type]
+            loosening=narrowed(options.loosening, layout.dtype),
         )
         ordinary = not robust and layout.size <= FEW_VARIABLES and traced.objective.exact
         kind = TwoSpeeds if ordinary else CarefulSteps

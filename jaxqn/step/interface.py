@@ -60,6 +60,7 @@ class Problem(NamedTuple):
     model: Model = None  # to start warm from
     constraints: Constraints | None = None
     f_scale: Array | None = None  # of a robust loss
+    loosening: Any = None  # a fit's `Loosening`
     sequel: Sequel | None = None
     shared: Shared | None = None
 

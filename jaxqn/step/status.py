@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     MAX_EVALUATIONS = 7
     STOPPED = 8
     INVALID_BOUNDS = 9
+    TOO_FEW_POINTS = 10
 
     @property
     def message(self) -> str:
@@ -28,7 +29,7 @@ class Grade(enum.IntEnum):
     """What stands behind a status. Results store these values, so they never change."""
 
     NONE = 0  # the default rule has found no minimum
-    BY_GTOL = 1  # the user named a `gtol`, so nothing was measured, however the solve ended
+    BY_GTOL = 1  # the user named a `gtol`, so nothing was measured; or a tolerance of theirs ended a curve fit
     STRICT = 2
     FLAT = 3
     RAN_OFF = 4
@@ -41,7 +42,7 @@ NO_GAP = -1.0  # stands for NaN inside a solve, where a NaN would trip `jax.debu
 
 _MESSAGES = {
     Status.RUNNING: "Not finished: call step until state.done.",
-    Status.CONVERGED: "Converged: x is a minimizer, or meets gtol if that was given.",
+    Status.CONVERGED: "Converged: x is a minimizer, or meets a tolerance that was given.",
     Status.MAX_ITERATIONS: "Reached the iteration limit. Raise maxiter, or start nearer.",
     Status.PRECISION_LIMIT: (
         "No progress is possible at this precision, and x is not known to be a minimizer. "
@@ -57,4 +58,5 @@ _MESSAGES = {
     Status.MAX_EVALUATIONS: "Reached the evaluation limit. Raise maxfev, or start nearer.",
     Status.STOPPED: "The callback raised StopIteration.",
     Status.INVALID_BOUNDS: "lower is above upper, a bound is NaN, or l1 is negative or not finite. Check those values.",
+    Status.TOO_FEW_POINTS: "Fewer points are left in the curve than it has parameters to fit.",
 }
