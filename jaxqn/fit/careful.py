@@ -234,7 +234,9 @@ class CarefulSteps(FitMachine):
             verdict, evaluations = self._examine(state, problem, wanted, retried=in_vain > 0)
             state = state._replace(nfev=state.nfev + evaluations)
             if work.kink is not None:
-                wanted &= work.kink.met & (verdict.grade == int(Grade.NONE)) & (problem.evaluations_left(state.nfev) > 0)
+                wanted &= (
+                    work.kink.met & (verdict.grade == int(Grade.NONE)) & (problem.evaluations_left(state.nfev) > 0)
+                )
                 verdict = select(wanted, self._on_a_kink(state, problem, verdict, retried=in_vain > 0), verdict)
                 state = state._replace(nfev=state.nfev + wanted.astype(jnp.int32))
         first = work.last_f == jnp.inf
@@ -295,6 +297,7 @@ class CarefulSteps(FitMachine):
         lower = fall > jnp.maximum(SLIGHT * self._slack(state), judge.rounding_of_f(state.levels, self.tolerances))
         found_lower = lower | verdict.found_lower
         minimum = retried & ~found_lower & (gap <= self._slack(state))
+        assert verdict.lower_point is not None
         return verdict._replace(
             grade=where(minimum, int(Grade.ROUGH), verdict.grade),
             gap=where(minimum, gap, verdict.gap),

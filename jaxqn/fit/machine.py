@@ -140,7 +140,7 @@ class FitMachine(Machine):
             nit=state.nit + seen.accepted.astype(jnp.int32),
             nfev=state.nfev + active.astype(jnp.int32),
         )
-        if problem.loosening is not None:
+        if state.tolerated is not None:
             allowed = problem.loosening.allowed_gap(new.levels, seen.fall, lengths * seen.secant.s)
             new = new._replace(tolerated=where(seen.accepted, allowed, state.tolerated))
         new = history.recorded(new, jnp.ones_like(seen.fall), {"damping": new.damping.value}, seen.moved)

@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,7 @@ from jaxqn.interop.scipy_run import Run
 from jaxqn.methods.base import Method
 from jaxqn.methods.registry import FACTORIES
 from jaxqn.searches.base import LineSearch
+from jaxqn.step.interface import NO_LIMIT
 from jaxqn.step.status import Status
 
 _BY_VALUE = "Converged: the relative reduction of f is at most ftol."
@@ -107,7 +109,7 @@ def _with_memory(method: str | Method, maxcor: int | None) -> str | Method:
     )
 
 
-def _reporter(callback: Callable[..., Any] | None) -> Callable[[np.ndarray, float], bool]:
+def reporter(callback: Callable[..., Any] | None) -> Callable[..., bool]:
     """Return a function that calls either kind of callback, and tells whether it asked to stop."""
     from scipy.optimize import OptimizeResult
 
@@ -115,10 +117,10 @@ def _reporter(callback: Callable[..., Any] | None) -> Callable[[np.ndarray, floa
     with contextlib.suppress(TypeError, ValueError):
         names = inspect.signature(callback).parameters  # type: ignore[arg-type]
 
-    def report(x: np.ndarray, value: float) -> bool:
+    def report(x: np.ndarray, **fields: Any) -> bool:
         try:
             if callback is not None and set(names) == {"intermediate_result"}:
-                callback(intermediate_result=OptimizeResult(x=x.copy(), fun=value))
+                callback(intermediate_result=OptimizeResult(x=x.copy(), **fields))
             elif callback is not None:
                 callback(x.copy())
         except StopIteration:
@@ -196,6 +198,7 @@ def scipy_method(
     if ftol is None:
         ftol = _USUAL_FTOL if tol is None else tol
     check.real("ftol", ftol, lambda v: v >= 0, "at least 0")
+    check.real("maxiter", maxiter, lambda v: v >= 0, "at least 0")
     check.real("maxfun", maxfun, lambda v: v >= 0, "at least 0")
     for name, step in (("eps", eps), ("finite_diff_rel_step", finite_diff_rel_step)):
         if step is not None and not np.all((np.asarray(step) > 0) & np.isfinite(step)):
@@ -207,7 +210,7 @@ def scipy_method(
     box = _box(bounds, len(x0))
     lower, upper = (None, None) if np.all((box[0] == -np.inf) & (box[1] == np.inf)) else box
     options = {"method": _with_memory(method, maxcor), "line_search": line_search, "lower": lower, "upper": upper}
-    run = Run(x0, options | {"gtol": gtol, "maxiter": min(maxiter, 2**31 - 1)})
+    run = Run(x0, options | {"gtol": gtol, "maxiter": math.ceil(min(maxiter, NO_LIMIT))})
     relative = None if finite_diff_rel_step is None else np.array(finite_diff_rel_step, float)
     function = _Function(
         fun,
@@ -216,7 +219,7 @@ def scipy_method(
         Differences(*box, scheme, np.array(USUAL_STEP if eps is None else eps, float), relative),
     )
     function.differences.notice(dtype)
-    report = _reporter(callback)
+    report = reporter(callback)
 
     status = Status.RUNNING
     message = None
@@ -226,7 +229,7 @@ def scipy_method(
         x = run.x
         value, gradient = function(run.x)
         status, steps = run.tell(value, gradient)
-        stop = steps > nit and report(x, value)
+        stop = steps > nit and report(x, fun=value)
         least = ftol * max(abs(last), abs(value), 1)
         short = steps > nit and 0 <= last - value <= least > 0  # which may be the model's fault
         if steps > nit and iprint > 0 and steps % iprint == 0:

@@ -120,3 +120,10 @@ def test_careful_steps_are_compiled_only_for_a_hard_fit_and_jit_gives_the_same(c
     assert np.array_equal(plain.status, staged.status)
     np.testing.assert_allclose(plain.fun, staged.fun, rtol=1e-9)
     np.testing.assert_allclose(plain.stderr, staged.stderr, rtol=1e-4)
+
+
+def test_a_sum_of_squares_that_underflows_is_no_strict_minimum():
+    t = np.linspace(1, 10, 20, dtype="float32")
+    data = np.float32([[1], [1e-19], [1e-24]]) * (2 * t + np.cos(t))[None]
+    fits = jaxqn.least_squares_batch(lambda a, y: a * t - y, np.float32(1), (data,), in_axes=(None, 0))
+    assert fits.strict.tolist() == [True, False, False]

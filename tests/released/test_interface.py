@@ -13,7 +13,13 @@ UNIT_FREE = ("jaxqn.minimize", "jaxqn.minimize_batch", "jaxqn.solver")  # gtol=N
 
 
 def positional(parameters):
-    return [parameter for parameter in parameters if parameter[1] != "KEYWORD_ONLY"]
+    return [parameter for parameter in parameters if parameter[1] not in ("KEYWORD_ONLY", "VAR_KEYWORD")]
+
+
+def widened(parameter):
+    """A keyword may come to be taken by position too."""
+    name, kind, default = parameter
+    return [name, kind.replace("KEYWORD_ONLY", "POSITIONAL_OR_KEYWORD"), default]
 
 
 @pytest.mark.parametrize("version", [1, 2, 3, 4])
@@ -24,7 +30,7 @@ def test_every_released_name_keeps_its_parameters_and_defaults(version):
         if name in UNIT_FREE:
             released = [[*entry[:2], "None"] if entry[0] == "gtol" else entry for entry in released]
         assert positional(now[name])[: len(positional(released))] == positional(released), name
-        assert all(parameter in now[name] for parameter in released), name
+        assert all(parameter in now[name] or widened(parameter) in now[name] for parameter in released), name
         assert all(new[2] != EMPTY for new in now[name] if new not in released), name
 
 

@@ -12,12 +12,15 @@ from jax import Array
 
 from jaxqn._pytrees import PyTree
 from jaxqn.batch.progress import QuietBar
-from jaxqn.fit.losses import POISSON
-from jaxqn.interop.curves.inputs import Shape, in_dtype, whitening
+from jaxqn.fit.losses import POISSON, weighed
+from jaxqn.interop.curves.gaps import Gaps
+from jaxqn.interop.curves.inputs import Shape, array_module, in_dtype, whitening
 from jaxqn.linalg import ceil_div, dot, tiny, where
 from jaxqn.solve.entry import solve_batch, solve_one
 from jaxqn.solve.options import Batch, FitOptions
 from jaxqn.solve.problems import pose_fit
+from jaxqn.solve.result import Result
+from jaxqn.step.status import Status
 
 _PART = 2**24  # bytes of data
 
@@ -33,7 +36,7 @@ class Curves(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    """The fields of a `CurveFit`."""
+    """The arrays of a `CurveFit`, and the count of evaluations."""
 
     x: Any
     cov: Any
@@ -42,38 +45,32 @@ class Fitted(NamedTuple):
     chisq: Any
     dof: Any
     grade: Any
-
-
-def _module(array: Any) -> Any:
-    return jnp if isinstance(array, jax.Array) else np
+    nfev: Any
 
 
 @dataclasses.dataclass(frozen=True)
 class Fitter:
     """What all the curves share."""
 
-    f: Callable[..., Any]
-    points: PyTree
-    unseen: Any  # the points at which `xdata` is missing, or None
+    gaps: Gaps
     covariance: Any  # of the points, in the place of `sigma`
-    curve: Shape
     count: int  # of parameters
     dtype: np.dtype
-    omits_nan: bool
-    has_gaps: bool  # points may be left out. NaN marks them, in the data that a solve gets
+    may_lack_points: bool  # it may have fewer points than parameters, as a single fit by SciPy's "trf" may
     options: FitOptions
     batch: Batch
+    callback: Callable[[Result], Any] | None
 
-    def residuals(self, p: Array, points: PyTree, y: Array, sigma: Array | None, W: Array | None) -> Any:
-        """Return one curve's weighted residuals or, for counts, the expected and the observed."""
-        model = jnp.broadcast_to(jnp.asarray(self.f(points, *p)), self.curve).astype(y.dtype)
-        seen = ~jnp.isnan(y) if self.has_gaps else True
-        if self.has_gaps:
+    def residuals(self, p: Array, points: PyTree, y: Array, sigma: Any, W: Any, unit: Any) -> Any:
+        """Return one curve's weighted residuals in some `unit` or, for counts, the expected and the observed."""
+        model = self.gaps.model._replace(points=points).at(p, self.curve).astype(y.dtype)
+        seen = ~jnp.isnan(y) if self.gaps.masks else True
+        if self.gaps.masks:
             model = where(seen, model, 0)
             y = where(seen, y, 0)
         if self.options.loss == POISSON:
             return model, where(y >= 0, y, jnp.nan)
-        r = model - y
+        r = model - y if unit is None else (model - y) * (1 / unit)
         if W is not None:
             r = dot(W, r.ravel()).reshape(self.curve)
         if sigma is not None:
@@ -81,42 +78,124 @@ class Fitter:
         # Least squares takes a residual for a gap if it and its derivatives are 0. This keeps a true point from that.
         return r + where(seen, jnp.full_like(r, tiny(r)), 0)
 
-    def _marked(self, curves: Curves) -> Any:
-        """Return the data in the fit's dtype, with NaN at just the points that are left out."""
-        y = in_dtype(curves.y, self.dtype)
-        if not self.has_gaps:
-            return y
-        xp = jnp if any(isinstance(part, jax.Array) for part in (y, self.unseen)) else np
-        gaps = np.ma.getmask(curves.y) | np.ma.getmask(curves.sigma) | (False if self.unseen is None else self.unseen)
-        return xp.where(gaps, np.nan, y if self.omits_nan else xp.where(xp.isnan(y), np.inf, y))
+    @property
+    def curve(self) -> Shape:
+        """The shape of the curves that are fitted."""
+        return self.gaps.curve
+
+    @property
+    def _axes(self) -> tuple[int, ...]:
+        return tuple(range(-len(self.curve), 0))
+
+    def _unit(self, y: Any, sigma: Any, W: Any) -> Any:
+        """Return a power of 2 to divide each curve's residuals by, so that float32 can hold their squares.
+
+        It brings them to the size of √y. Then the columns of J are about √y for a shape, and 1/√y for an amplitude.
+        """
+        if self.dtype != np.float32 or self.options.loss != "linear":
+            return None
+        xp = array_module(y, sigma, W)
+
+        def exponent(sizes: Any, axes: Any) -> Any:
+            return xp.frexp(xp.max(xp.where(xp.isfinite(sizes), xp.abs(sizes), 0), axis=axes))[1]
+
+        y, sigma, W = jax.lax.stop_gradient((y, sigma, W)) if xp is jnp else (y, sigma, W)
+        power = exponent(y, self._axes) // 2
+        if sigma is not None:
+            power = power - exponent(sigma, self._axes)
+        if W is not None:
+            power = power + exponent(W, None)
+        return xp.ldexp(np.float32(1), power)
+
+    def _arguments(self, curves: Curves) -> tuple[Any, Any, Any]:
+        """Return what `residuals` takes of the data: `y`, `sigma` and `W`."""
+        if curves.sigma is not None:  # one number and many that are equal then give the same digits
+            curves = curves._replace(
+                sigma=_broadcast(curves.sigma, np.broadcast_shapes(curves.sigma.shape, self.gaps.whole))
+            )
+        y, sigma = map(self.gaps.shortened, (curves.y, curves.sigma))
+        y = self.gaps.marked(y, sigma, self.dtype)
+        W = None
+        if self.covariance is not None:
+            covariance = self.gaps.shortened(self.gaps.shortened(self.covariance).T).T
+            W = in_dtype(whitening(covariance, self._seen(y).ravel()), self.dtype)
+        return y, in_dtype(sigma, self.dtype), W
+
+    def _seen(self, y: Any) -> Any:
+        return ~array_module(y).isnan(y) if self.gaps.masks else np.ones(self.curve, bool)
+
+    def of_parameters(self, curves: Curves) -> Callable[[Array], Array]:
+        """Return a single curve's weighted residuals at the points that are seen, as a function of its parameters."""
+        y, sigma, W = self._arguments(curves)
+        seen = self._seen(y)
+
+        def residuals(p: Array) -> Array:
+            r = self.residuals(p, self.gaps.model.points, y, sigma, W, None)
+            if self.options.loss == POISSON:
+                r = weighed(POISSON, jnp.concatenate(r, axis=None), jnp.zeros((0, 2 * y.size), y.dtype), None).r
+            return r.ravel()[seen.ravel()]
+
+        return residuals
+
+    def _solve(self, curves: Curves, args: tuple[Any, ...], varies: Curves | None) -> Result:
+        p0, lower, upper = in_dtype((curves.p0, curves.lower, curves.upper), self.dtype)
+        options = dataclasses.replace(self.options, lower=lower, upper=upper)
+        args = self.gaps.model.points, *args
+        if varies is None:
+            posed = pose_fit(self.residuals, p0, args, options)
+            return solve_one(posed, options.errors, self.callback, self.batch.progress)
+        axes = (0 if varies.p0 else None, None, 0, 0 if varies.sigma else None, None, 0)
+        batch = dataclasses.replace(self.batch, in_axes=axes, progress=False)
+        return solve_batch(lambda: pose_fit(self.residuals, p0, args, options, batch), options.errors, batch)
 
     def fit(self, curves: Curves, varies: Curves | None) -> Fitted:
         """Fit one curve, or a part with one leading axis on those of its arrays that `varies` names."""
-        y = self._marked(curves)
-        xp = _module(y)
-        seen = ~xp.isnan(y) if self.has_gaps else np.ones(self.curve, bool)
-        W = None
-        if self.covariance is not None:
-            W = in_dtype(whitening(self.covariance, seen.ravel()), self.dtype)
-        _, sigma, p0, lower, upper = in_dtype(curves._replace(y=None), self.dtype)
-        options = dataclasses.replace(self.options, lower=lower, upper=upper)
-        args = self.points, y, sigma, W
-        if varies is None:
-            result = solve_one(pose_fit(self.residuals, p0, args, options), options.errors, None, self.batch.progress)
-        else:
-            axes = (0 if varies.p0 else None, None, 0, 0 if varies.sigma else None, None)
-            batch = dataclasses.replace(self.batch, in_axes=axes, progress=False)
-            result = solve_batch(lambda: pose_fit(self.residuals, p0, args, options, batch), options.errors, batch)
-        fields = result.x, result.cov, result.stderr, result.status, result.fun, result.grade
-        x, cov, stderr, status, fun, grade = (
-            fields if isinstance(result.fun, jax.core.Tracer) else jax.device_get(fields)
+        y, sigma, W = self._arguments(curves)
+        xp = array_module(y, sigma, curves.lower, curves.upper)
+        fixed: Any = np.zeros(self.count, bool)
+        if curves.lower is not None:
+            fixed = xp.broadcast_arrays(xp.equal(*in_dtype((curves.lower, curves.upper), self.dtype)), fixed)[0]
+        free = xp.sum(~fixed, axis=-1, dtype=np.int32)
+        seen = self._seen(y)
+        dof = seen.sum(axis=self._axes, dtype=np.int32) - free
+
+        # A curve with too few points that have any weight is spoiled, so that it fails at its first evaluation.
+        weighted = seen if sigma is None else xp.logical_and(*xp.broadcast_arrays(seen, ~xp.isinf(sigma)))
+        too_few = weighted.sum(axis=self._axes) < (xp.minimum(free, 1) if self.may_lack_points else free)
+        if xp is jnp or too_few.any():
+            y = xp.where(too_few.reshape(too_few.shape + (1,) * len(self.curve)), np.inf, y)
+
+        unit = self._unit(y, sigma, W)
+        result = self._solve(curves, (y, sigma, W, unit), varies)
+        fitted = Fitted(
+            result.x, result.cov, result.stderr, result.status, 2 * result.fun, dof, result.grade, result.nfev
         )
-        used = seen.sum(axis=tuple(range(seen.ndim - len(self.curve), seen.ndim)), dtype=np.int32)
-        return Fitted(x, cov, stderr, status, chisq=2 * fun, dof=0 * status + used - self.count, grade=grade)
+        if not isinstance(result.fun, jax.core.Tracer):
+            fitted, unit, fixed, too_few = jax.tree.map(np.array, (fitted, unit, fixed, too_few))
+        return self._finished(fitted, unit, fixed, too_few)
+
+    def _finished(self, fitted: Fitted, unit: Any, fixed: Any, too_few: Any) -> Fitted:
+        """Undo the residuals' unit, give the `fixed` parameters no error, and name the failure of `too_few` points."""
+        xp = array_module(fitted.x)
+        chisq, cov, stderr = fitted.chisq, fitted.cov, fitted.stderr
+        with np.errstate(over="ignore", under="ignore"):
+            if unit is not None:
+                chisq = chisq * unit * unit
+            if unit is not None and self.options.errors == "absolute":
+                stderr = stderr / unit[..., None]
+                cov = cov / unit[..., None, None] / unit[..., None, None]
+        fixed = xp.broadcast_to(fixed, stderr.shape)
+        return fitted._replace(
+            cov=xp.where(fixed[..., None] | fixed[..., None, :], 0, cov),
+            stderr=xp.where(fixed, 0, stderr),
+            status=xp.where(too_few, np.int32(Status.TOO_FEW_POINTS), fitted.status),
+            chisq=chisq,
+            dof=0 * fitted.status + fitted.dof,
+        )
 
     def fit_all(self, curves: Curves, shape: Shape, in_parts: bool) -> Fitted:
         """Fit a batch of any shape."""
-        own = Curves(self.curve, self.curve, *[(self.count,)] * 3)
+        own = Curves(self.gaps.whole, self.gaps.whole, *[(self.count,)] * 3)
         varies = Curves(
             *(array is not None and array.ndim > len(tail) for array, tail in zip(curves, own, strict=True))
         )
@@ -151,7 +230,7 @@ def _without_batch(array: Any, tail: Shape) -> Any:
 def _broadcast(array: Any, shape: Shape) -> Any:
     if np.ma.isMaskedArray(array) and array.shape != shape:
         return np.ma.array(np.broadcast_to(array.data, shape), mask=np.broadcast_to(np.ma.getmask(array), shape))
-    return array if array.shape == shape else _module(array).broadcast_to(array, shape)
+    return array if array.shape == shape else array_module(array).broadcast_to(array, shape)
 
 
 def _rows(array: Any, batch: Shape, tail: Shape, first: int, size: int) -> Any:

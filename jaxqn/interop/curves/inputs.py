@@ -1,6 +1,7 @@
 """Reading the arguments of `curve_fit` as people have them, without copying what may be large."""
 
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +11,22 @@ import numpy as np
 
 from jaxqn._pytrees import PyTree
 from jaxqn.posing.foreign import converted, is_labelled, is_table
+from jaxqn.step.tolerances import SLIGHT
 
 Shape = tuple[int, ...]
+
+
+class Mismatch(TypeError, ValueError):
+    """An argument that does not suit the call. Programs catch it as either type."""
+
+
+class Unfittable(Mismatch, RuntimeError):
+    """A fit that cannot begin. SciPy raises any of the three types, by its method and the cause."""
+
+
+def array_module(*arrays: Any) -> Any:
+    """Return `jax.numpy` if any of the arrays is JAX's, and else NumPy."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 def as_numbers(name: str, given: Any) -> Any:
@@ -27,11 +42,11 @@ def as_numbers(name: str, given: Any) -> Any:
         try:
             array = array.astype(float)
         except (TypeError, ValueError):
-            raise TypeError(f"{name} must hold numbers only") from None
+            raise Mismatch(f"{name} must hold numbers only") from None
     if array.dtype.kind in "mM":
         raise TypeError(f"{name} holds dates or durations; give numbers, such as (t - t[0]) / np.timedelta64(1, 's')")
     if array.dtype.kind not in "biu" and not jnp.issubdtype(array.dtype.newbyteorder("="), jnp.floating):
-        raise TypeError(f"{name} must hold real numbers, not {array.dtype}. For complex data, use least_squares")
+        raise Mismatch(f"{name} must hold real numbers, not {array.dtype}. For complex data, use least_squares")
     return array
 
 
@@ -40,21 +55,29 @@ def as_points(xdata: Any) -> PyTree:
     if isinstance(xdata, list | tuple) and len({np.shape(part) for part in xdata}) > 1:
         return tuple(map(as_points, xdata))
     if isinstance(xdata, dict):
-        return {name: as_points(part) for name, part in xdata.items()}
+        return {name: _as_entry(part) for name, part in xdata.items()}
     is_array = isinstance(xdata, list | tuple | range | int | float) or hasattr(xdata, "__array__")
     return as_numbers("xdata", xdata) if is_array and not is_table(xdata) else xdata
 
 
+def _as_entry(part: Any) -> PyTree:
+    """Read an entry of a dict, which may hold words."""
+    try:
+        return as_points(part)
+    except Mismatch:
+        return np.asarray(part)
+
+
 def is_array(leaf: Any) -> bool:
-    """Tell whether a leaf of `xdata` has been read as an array."""
-    return isinstance(leaf, np.ndarray | jax.Array)
+    """Tell whether a leaf of `xdata` has been read as an array of numbers."""
+    return isinstance(leaf, jax.Array) or isinstance(leaf, np.ndarray) and leaf.dtype.kind not in "USO"
 
 
-def in_dtype(tree: PyTree, dtype: np.dtype) -> PyTree:
-    """Give every array of a tree the dtype, with NaN where it is masked."""
+def in_dtype(tree: PyTree, dtype: np.dtype, keeps_labels: bool = False) -> PyTree:
+    """Give every array of a tree the dtype, with NaN where it is masked. Labels are integers and truth values."""
 
     def convert(leaf: Any) -> Any:
-        if not is_array(leaf):
+        if not is_array(leaf) or keeps_labels and leaf.dtype.kind in "biu" and not np.ma.is_masked(leaf):
             return leaf
         with np.errstate(over="ignore"):
             return (
@@ -81,7 +104,7 @@ def parameter_names(f: Callable[..., Any], count: int | None) -> tuple[str, ...]
         return tuple(names)
     required = sum(p.default is p.empty for p in positional)
     if parameters and (count < required or (count > len(names) and not rest)):
-        raise ValueError(f"p0 has {count} values on its last axis, but the model's parameters are {', '.join(names)}")
+        raise Mismatch(f"p0 has {count} values on its last axis, but the model's parameters are {', '.join(names)}")
     return (*names[:count], *(f"{(rest or ['p'])[0]}[{i}]" for i in range(count - len(names))))
 
 
@@ -89,7 +112,7 @@ def as_start(p0: Any) -> Any:
     """Return `p0` with the parameters on its last axis. A list may mix numbers with maps of starts."""
     if isinstance(p0, list | tuple) and len({np.shape(part) for part in p0}) > 1:
         parts = [as_numbers("p0", part) for part in p0]
-        xp = jnp if any(isinstance(part, jax.Array) for part in parts) else np
+        xp = array_module(*parts)
         return xp.stack(xp.broadcast_arrays(*parts), axis=-1)
     start = as_numbers("p0", p0)
     return start if start.ndim else start[None]
@@ -105,7 +128,7 @@ def as_bounds(bounds: Any) -> tuple[Any, Any]:
 
 def usual_start(lower: Any, upper: Any, count: int) -> Any:
     """Return SciPy's start: 1, or the middle of two bounds, or 1 inside a single one."""
-    xp = jnp if isinstance(lower, jax.Array) or isinstance(upper, jax.Array) else np
+    xp = array_module(lower, upper)
     has_lower = xp.isfinite(lower)
     has_upper = xp.isfinite(upper)
     lower = xp.where(has_lower, lower, 0)
@@ -127,15 +150,61 @@ def require_broadcast(name: str, array: Any, target: Shape, meaning: str) -> Non
         raise ValueError(f"{name} has shape {array.shape}, which does not broadcast to {target}, {meaning}")
 
 
-def batch_shape(data: Shape, curve: Shape) -> Shape:
-    """Return the axes of `ydata` in front of one curve."""
-    front = len(data) - len(curve)
-    if front < 0 or data[front:] != curve:
+def as_curves(y: Any, returned: Shape) -> tuple[Any, Shape, Shape]:
+    """Return `ydata`, its axes in front of one curve, and a curve's, given the shape that the model has `returned`.
+
+    A model that returns one number is a level line, and data that is one number holds at every point.
+    """
+    curve = y.shape[-1:] if returned in ((), (1,)) else returned
+    if 0 in curve or y.shape == (0,):
+        raise Mismatch("ydata is empty")
+    if y.shape in ((), (1,)):
+        y = array_module(y).broadcast_to(y.reshape(()), curve)
+    front = y.ndim - len(curve)
+    if front < 0 or y.shape[front:] != curve:
         raise ValueError(
-            f"ydata has shape {data}, which does not end with the shape that the model returns, {curve}. "
+            f"ydata has shape {y.shape}, which does not end with the shape that the model returns, {curve}. "
             "The axes of a batch go in front: use np.moveaxis if they do not"
         )
-    return data[:front]
+    return y, y.shape[:front], curve
+
+
+def as_noise(sigma: Any, batch: Shape, curve: Shape) -> tuple[Any, Any]:
+    """Return `sigma` as standard deviations or as a covariance, and None for the other."""
+    if sigma is None:
+        return None, None
+    sigma = as_numbers("sigma", sigma)
+    shape = batch + curve
+    square = (math.prod(curve),) * 2
+    if sigma.shape == square and not broadcasts(square, shape):
+        return None, sigma
+    if sigma.shape == square and sigma.size > 1:
+        either = _is_covariance(sigma)
+        if isinstance(either, jax.core.Tracer):  # too late to refuse, so the fits fail
+            return jnp.where(either, jnp.nan, sigma), None
+        if either:
+            raise ValueError(
+                f"sigma is ambiguous: with shape {square} it may be the covariance of a curve's points, or a row of "
+                f"standard deviations for each curve. For the first, pass ydata[..., None, :], of shape "
+                f"{(*batch, 1, *curve)}. For the second, pass sigma[None], of shape {(1, *square)}"
+            )
+    while sigma.ndim > len(shape) and len(sigma) == 1:
+        sigma = sigma[0]
+    require_broadcast("sigma", sigma, shape, f"ydata's. A covariance would have shape {square}")
+    return sigma, None
+
+
+def _is_covariance(matrix: Any) -> Any:
+    """Tell whether a matrix is symmetric and positive definite."""
+    xp = jnp if isinstance(matrix, jax.core.Tracer) else np
+    matrix = xp.asarray(matrix, float)
+    asymmetry = xp.abs(matrix - matrix.T)
+    symmetric = xp.all(asymmetry <= SLIGHT**2 * xp.abs(matrix).max())
+    if xp is np and not symmetric:
+        return False
+    # Equal rows of deviations give a symmetric matrix too, whose least eigenvalue is only rounding.
+    eigenvalues = xp.linalg.eigvalsh(matrix)
+    return symmetric & (eigenvalues[0] > len(matrix) * xp.finfo(matrix.dtype).eps * eigenvalues[-1])
 
 
 def whitening(covariance: Any, seen: Any) -> Any:

@@ -10,26 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn._pytrees import record, static
-from jaxqn.interop.curves.inputs import as_points, in_dtype
+from jaxqn.interop.curves.inputs import array_module, as_points
+from jaxqn.interop.curves.model import Model, picklable
 from jaxqn.linalg import dot
-from jaxqn.posing.foreign import in_any_form
 from jaxqn.programs.deferred import under_transformation
 from jaxqn.solve import messages
 from jaxqn.step.status import Grade, Status
 
 _PREDICTED_AT_ONCE = 2**22  # entries of the curves' Jacobians
-
-
-def curve_shape(f: Callable[..., Any], points: Any, count: int, dtype: np.dtype) -> tuple[int, ...]:
-    """Return the shape of the model's curve. One that is a single number stands for a level line."""
-    parameters = [jax.ShapeDtypeStruct((), dtype)] * count
-    try:
-        shape = in_any_form(lambda x: jax.eval_shape(lambda *p: jnp.asarray(f(x, *p)), *parameters).shape, points)
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(
-            "the model must be written in jax.numpy: use jnp in place of np and math, and jnp.where in place of if"
-        ) from error
-    return shape or getattr(points, "shape", ())[-1:]
 
 
 @record
@@ -46,6 +34,7 @@ class CurveFit:
         dof: The points that were used, less the parameters.
         names: The parameters' names in the model.
         grade: A code for what stands behind the status. Read `strict`.
+        all_or_none: The unpacked `pcov` is all infinite if any of `cov` is, as from SciPy's method `"lm"`.
     """
 
     x: Any
@@ -57,6 +46,7 @@ class CurveFit:
     names: tuple[str, ...] = static()
     model: Callable[..., Any] = static()
     grade: Any = None
+    all_or_none: bool = static(default=False)
 
     @property
     def success(self) -> Any:
@@ -77,13 +67,18 @@ class CurveFit:
         return messages.describe(int(self.status), int(self._grade), [self.x.dtype])
 
     def __iter__(self) -> Iterator[Any]:
-        return iter((self.x, self.cov))
+        xp = array_module(self.cov)
+        undetermined = self.all_or_none and xp.isinf(self.cov).any()
+        return iter((self.x, self.cov if undetermined is False else xp.where(undetermined, xp.inf, self.cov)))
 
     def __getitem__(self, index: int | slice) -> Any:
-        return (self.x, self.cov)[index]
+        return tuple(self)[index]
 
     def __len__(self) -> int:
         return 2
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"model": picklable(self.model)}
 
     def predict(self, xdata: Any) -> tuple[Any, Any]:
         """Return the fitted curve at `xdata`, and its standard error by the delta method."""
@@ -91,15 +86,14 @@ class CurveFit:
         count = len(self.names)
         traced = under_transformation()
         with jax.enable_x64(dtype == np.float64 if not traced else jax.config.jax_enable_x64):  # type: ignore[attr-defined]
-            points = in_dtype(as_points(xdata), dtype)
-            shape = curve_shape(self.model, points, count, dtype)
+            points = as_points(xdata)
+            model = Model.of(self.model, points, count, dtype)
+            shape = model.shape or getattr(points, "shape", ())[-1:]
             x = self.x.reshape(-1, count)
             cov = self.cov.reshape(-1, count, count)
 
             def part(rows: slice) -> tuple[Any, Any]:
-                return in_any_form(
-                    lambda at: jax.vmap(lambda *one: self._curve(at, shape, *one))(x[rows], cov[rows]), points
-                )
+                return jax.vmap(lambda *one: self._curve(model, shape, *one))(x[rows], cov[rows])
 
             if traced:
                 curves, errors = part(slice(None))
@@ -111,9 +105,9 @@ class CurveFit:
         full = self.x.shape[:-1] + shape
         return curves.reshape(full), errors.reshape(full)
 
-    def _curve(self, points: Any, shape: tuple[int, ...], x: jax.Array, cov: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _curve(self, model: Model, shape: tuple[int, ...], x: jax.Array, cov: jax.Array) -> tuple[jax.Array, jax.Array]:
         def curve(x: jax.Array) -> jax.Array:
-            return jnp.broadcast_to(jnp.asarray(self.model(points, *x)), shape).ravel().astype(x.dtype)
+            return model.at(x, shape).ravel().astype(x.dtype)
 
         J = jax.jacfwd(curve)(x)
         variance = jnp.sum(dot(J, jnp.where(jnp.isinf(cov), 0, cov)) * J, axis=1)

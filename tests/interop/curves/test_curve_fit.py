@@ -167,8 +167,6 @@ def test_a_single_failure_raises():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"maxfev": 9}, "'maxfev'.*maxiter"),
-        ({"method": "lm"}, "'method'"),
         ({"ydata": CUBE.T}, r"\(20, 5, 4\).*\(20,\)"),
         ({"sigma": SIGMA[:7]}, r"\(7,\).*\(20,\)"),
         ({"sigma": -np.eye(20)}, "positive definite"),
