@@ -26,6 +26,7 @@ plugins:
 nav:
   - index.md
   - solving.md
+  - recipes.md
   - least-squares.md
   - bounds.md
   - switching.md

@@ -11,6 +11,7 @@ from typing import TypeVar
 T = TypeVar("T")
 _GROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
+_POLL = 0.2  # seconds: with no timeout, a wait cannot be interrupted on Windows
 
 
 def _quota() -> float:
@@ -49,31 +50,38 @@ def together(jobs: Sequence[Callable[[threading.Event], T]]) -> list[T]:
     results = dict[int, T]()
     errors = list[BaseException]()
 
-    def run(number: int) -> None:
+    def run(number: int, ended: threading.Event) -> None:
         try:
             results[number] = jobs[number](stop)
         except BaseException as error:
             errors.append(error)
             stop.set()
+        finally:
+            ended.set()
 
-    threads = []
+    # A thread is known to have ended by its own event: Python 3.11 takes one whose `join` was interrupted for stopped.
+    endings = dict[threading.Thread, threading.Event]()
     own = [0]
     try:
         for number in range(1, len(jobs)):
-            threads.append(threading.Thread(target=run, args=(number,)))
+            ended = threading.Event()
+            thread = threading.Thread(target=run, args=(number, ended))
+            endings[thread] = ended
             try:
-                threads[-1].start()
+                thread.start()
             except RuntimeError:  # Python 3.12 starts none after the main script
                 own.append(number)
+                ended.set()
         for number in own:
             results[number] = jobs[number](stop)
-        for thread in threads:
-            while thread.is_alive():
-                thread.join(0.2)  # with no timeout, a wait cannot be interrupted on Windows
+        for ended in endings.values():
+            while not ended.wait(_POLL):
+                pass
     finally:
         stop.set()
-        for thread in filter(threading.Thread.is_alive, threads):
-            thread.join()
+        for thread, ended in endings.items():
+            if thread.ident is not None:
+                ended.wait()
     if errors:
         raise errors[0]
     return [results[number] for number in range(len(jobs))]

@@ -13,11 +13,12 @@ from jaxqn.experiments.tasks import Task, stays_sparse
 
 
 class Features(NamedTuple):
-    """The features' names, and what was subtracted from each and what it was then divided by."""
+    """The features' names, what was subtracted from each, what it was then divided by, and its largest size then."""
 
     names: list[str]
     means: np.ndarray
     scales: np.ndarray
+    sizes: np.ndarray
 
     def original(self, x: np.ndarray) -> np.ndarray:
         """Return rows of coefficients, each with the intercept last, in the features' own units."""
@@ -37,7 +38,8 @@ def prepared(X: Any, names: list[str] | None, standardize: bool) -> tuple[Any, F
         X = scaler.fit_transform(X.toarray() if scipy.sparse.issparse(X) and scaler.with_mean else X)
         means = scaler.mean_ if scaler.with_mean else means
         scales = scaler.scale_
-    return X, Features(names, means, scales)
+    sizes = abs(X).max(axis=0)
+    return X, Features(names, means, scales, np.ravel(sizes.toarray() if scipy.sparse.issparse(X) else sizes))
 
 
 def penalty_of(table: pd.DataFrame) -> str:

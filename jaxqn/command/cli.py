@@ -212,13 +212,15 @@ def _sweep(options: argparse.Namespace) -> None:
                 **shared,
             )
             plan.claim(out)
-            if describe is not None and writer:
-                describe()
+            if describe is not None:
+                processes.from_writer(mesh, describe)
         table = plan.run(progress=True)
         if not writer:
             return
         with _plain_warnings():
             reports.report(table, options.standardize)
+            if features is not None:
+                reports.blame_large_feature(table, features)
         if features is None:
             reports.compare(table)
         elif kept:

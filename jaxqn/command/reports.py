@@ -1,6 +1,7 @@
 """What the command prints and writes about a finished sweep."""
 
 import io
+import shlex
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,6 +18,7 @@ from jaxqn.experiments.tasks import label_text
 from jaxqn.readers.columns import counted
 from jaxqn.readers.tables import Dataset
 from jaxqn.step.status import Status
+from jaxqn.step.tolerances import ROUNDING_UNITS
 
 _CHARTS = (
     *("convergence", "convergence_steps", "gap", "gap_steps", "performance", "level", "gain", "failures", "secants"),
@@ -78,6 +80,19 @@ def report(table: pd.DataFrame, standardized: bool) -> None:
                 end = "largest, so the features may tell little" if best == path.index.max() else "smallest"
                 advice = "" if standardized else "; try --standardize"
                 warnings.warn(f"the best lambda is at an end of the grid, the {end}{advice}", stacklevel=1)
+
+
+def blame_large_feature(table: pd.DataFrame, features: Features) -> None:
+    """After failures, name a feature so large that the rounding of its gradient is above the tolerance."""
+    largest = features.sizes.argmax()
+    rounding = ROUNDING_UNITS * np.finfo(table.attrs["dtype"]).eps * features.sizes[largest]
+    if not table["success"].all() and rounding > table.attrs["gtol"]:
+        name = features.names[largest]
+        warnings.warn(
+            f"feature {name!r} reaches {features.sizes[largest]:.3g}, so rounding keeps its gradient above the "
+            f"tolerance. Use --standardize or, if it is a table's identifier, --drop {shlex.quote(name)}",
+            stacklevel=1,
+        )
 
 
 def _summary(table: pd.DataFrame, by_point: bool) -> pd.DataFrame:

@@ -37,12 +37,29 @@ def join_processes() -> None:
 def sweep_mesh(devices: Mesh | Sequence[Any] | None) -> Mesh | None:
     """Return the devices to shard batches over: those given, or else this process's accelerators if it has several."""
     local = jax.local_devices()
-    return as_mesh(local if devices is None and len(local) > 1 and local[0].platform != "cpu" else devices)
+    mesh = as_mesh(local if devices is None and len(local) > 1 and local[0].platform != "cpu" else devices)
+    processes = set() if mesh is None else {device.process_index for device in mesh.devices.flat}
+    if processes - {jax.process_index()} and len(processes) < jax.process_count():
+        raise ValueError(
+            f"the devices belong to {len(processes)} of the {jax.process_count()} processes, and the others would be "
+            "waited for. Give devices of every process, or only of this one"
+        )
+    return mesh
 
 
 def is_writer(mesh: Mesh | None) -> bool:
     """Tell whether this is the one process that reads and writes a sweep's directory."""
     return mesh is None or jax.process_index() == min(device.process_index for device in mesh.devices.flat)
+
+
+def _failure(error: BaseException) -> bytes:
+    """Return the message for an error. One that does not survive pickling goes by its text."""
+    try:
+        message = pickle.dumps((None, error))
+        pickle.loads(message)
+    except Exception:
+        return pickle.dumps((None, RuntimeError(f"{type(error).__name__}: {error}")))
+    return message
 
 
 def from_writer(mesh: Mesh | None, work: Callable[[], T]) -> T:
@@ -54,8 +71,8 @@ def from_writer(mesh: Mesh | None, work: Callable[[], T]) -> T:
     writer = is_writer(mesh)
     try:
         message = pickle.dumps((work(), None) if writer else None)
-    except (ValueError, OSError) as error:
-        message = pickle.dumps((None, error))
+    except BaseException as error:  # whatever it is, the others must not be left waiting
+        message = _failure(error)
     length = int(broadcast_one_to_all(np.int32(len(message)), writer))
     content = np.frombuffer(message, np.uint8) if writer else np.zeros(length, np.uint8)
     result, failure = pickle.loads(np.asarray(broadcast_one_to_all(content, writer), np.uint8).tobytes())

@@ -255,7 +255,7 @@ class Sweep:
             return [value for instances in self.families for value in instances.sample_values(seeds)]
 
         self.parts = processes.from_writer(self.mesh, lambda: store.claim(self.description, probes))
-        self.store = store if processes.is_writer(self.mesh) else None
+        self.store = store
 
     def _jobs(self) -> Iterator[Job]:
         """Yield the batches that are still to be solved."""
@@ -301,7 +301,7 @@ class Sweep:
             for job in jobs:
                 self.parts.append(_solve(job, self.solutions))
                 if self.store is not None:
-                    self.store.put(self.parts[-1])
+                    processes.from_writer(self.mesh, functools.partial(self.store.put, self.parts[-1]))
                 bar.update(job.real)
         table = assemble(self.parts, self.description)
         table.attrs["device"] = processes.describe_devices(self.mesh)

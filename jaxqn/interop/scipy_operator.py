@@ -18,7 +18,9 @@ class InverseOperator(LinearOperator):
         with in_float64():
             return np.array(self.model @ np.ravel(v).astype(float))
 
-    _rmatvec = _matvec
+    def _rmatvec(self, v: np.ndarray) -> np.ndarray:
+        symmetric = self.model.method.definite
+        return self._matvec(v) if symmetric else np.ravel(v) @ self.todense()
 
     def todense(self) -> np.ndarray:
         """Return the model as an n×n matrix."""

@@ -9,6 +9,8 @@ import numpy as np
 from jaxqn.posing.foreign import is_foreign, is_scipy_sparse
 from jaxqn.posing.layout import as_array, is_number
 
+_LISTED = 6  # arguments. Of more, an error names only the first of each length
+
 
 def input_name(path: tuple[Any, ...]) -> str:
     """Return what a user calls a leaf of `(x0, *args)`."""
@@ -17,6 +19,24 @@ def input_name(path: tuple[Any, ...]) -> str:
 
 def _is_sparse(node: Any) -> bool:
     return type(node).__module__.startswith("jax.experimental.sparse") or is_scipy_sparse(node)
+
+
+def _unequal(sizes: dict[str, int], inputs: tuple[Any, ...]) -> ValueError:
+    """Return the error for batch axes of different lengths. Those of one list are likely to be groups of data."""
+    for path, node in jax.tree.leaves_with_path(inputs[1:], is_leaf=lambda node: isinstance(node, list)):
+        name = f"args{jax.tree_util.keystr(path)}"
+        lengths = [size for leaf, size in sizes.items() if leaf.startswith(name + "[")]
+        if isinstance(node, list) and len(set(lengths)) > 1:
+            return ValueError(
+                f"{name} is a list of {len(node):,} arrays, of lengths {min(lengths):,} to {max(lengths):,}. "
+                "For one problem a group, pad them into one array, and give the padding no weight: "
+                "see 'Groups of different sizes' in docs/recipes.md"
+            )
+    firsts = {size: name for name, size in reversed(sizes.items())}
+    listed = ", ".join(
+        f"{name} has {size}" for name, size in sizes.items() if firsts[size] == name or len(sizes) <= _LISTED
+    )
+    return ValueError(f"the batch lengths differ: {listed}. Give None in in_axes for what the problems share")
 
 
 def to_front(inputs: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...], list[bool], int | None]:
@@ -63,6 +83,5 @@ def to_front(inputs: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...], li
                 sizes[input_name(path)] = len(leaf)
         leaves.append(leaf)
     if len(set(sizes.values())) > 1:
-        lengths = ", ".join(f"{name} has {size}" for name, size in sizes.items())
-        raise ValueError(f"the batch lengths differ: {lengths}. Give None in in_axes for what the problems share")
+        raise _unequal(sizes, inputs)
     return jax.tree.unflatten(tree, leaves), batched, next(iter(sizes.values()), None)

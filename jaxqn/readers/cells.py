@@ -41,6 +41,8 @@ def read_cells(text: str, header: Header, as_text: set[int], verbatim: Sequence[
     """
     width = len(header.names) + 1
     rows = text.count("\n", header.end) + 1
+    if header.comments is not None:  # they are left as blank lines, so that the rows keep their numbers
+        text = text[: header.end] + re.sub(rf"(?m)^[ \t]*{re.escape(header.comments)}.*", "", text[header.end :])
     check_quotes(text, header.end, header.delimiter, len(header.names))
     data = text[header.end :]
     if unquote:

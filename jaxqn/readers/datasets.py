@@ -18,7 +18,7 @@ import scipy.sparse
 from sklearn.datasets import load_svmlight_file
 
 from jaxqn import _checks as check
-from jaxqn.readers.tables import Choices, Dataset, read_table
+from jaxqn.readers.tables import Choices, Dataset, read_table, warn_of_misspelled_labels
 
 LARGEST_FILE = 2**30  # bytes, once decompressed
 MOST_FEATURES = 10**7
@@ -159,6 +159,7 @@ def read_named(path: str | os.PathLike[str], choices: Choices | str | None) -> D
         raise ValueError(f"cannot read {path}: it is damaged or cut short ({error})") from None
     except (ValueError, OSError, RuntimeError) as error:
         raise ValueError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
+    warn_of_misspelled_labels(data.y)
     return data
 
 

@@ -16,6 +16,8 @@ _COMMENT_MARKS = ("#", "%", "@")  # the last two begin the lines above the data 
 _LEAST_ROWS = 50
 _MOST_ROWS = 1000
 _MOST_CHARACTERS = 10**5
+_ARFF_NAME = re.compile(r"""^[ \t]*@attribute\s+('(?:[^'\\\n]|\\.)*'|"(?:[^"\\\n]|\\.)*"|[^\s{]+)""", re.I | re.M)
+_ARFF_DATA = re.compile(r"^[ \t]*@data[ \t]*(?:%.*)?(?:\n|\Z)(?:[ \t]*(?:%.*)?\n)*", re.I | re.M)
 
 
 class Row(NamedTuple):
@@ -41,6 +43,7 @@ class Header(NamedTuple):
     end: int  # where the data begin in the text
     titles: list[int]  # the rows that are passed over
     numbered: bool = False  # there is no header, so the names are the columns' numbers
+    comments: str | None = None  # what a line among the data begins with, if it is a comment
 
 
 def plain(name: str) -> str:
@@ -218,8 +221,28 @@ def _no_such_column(target: str, rows: list[Row], body: list[Row]) -> ValueError
     )
 
 
+def _declared(text: str, target: str) -> Header | None:
+    """Return the names that one of Weka's ARFF files declares, unless the `target` is only a column's number."""
+    data = _ARFF_DATA.search(text) if text.lstrip().startswith(("%", "@")) else None
+    if data is None:
+        return None
+    names = [
+        re.sub(r"\\(.)", r"\1", name[1:-1]) if name[0] in "'\"" else name
+        for name in _ARFF_NAME.findall(text, 0, data.start())
+    ]
+    rows = _top_rows(text[data.end() :][:_MOST_CHARACTERS], ",")
+    if rows and rows[0].cells[0].startswith("{"):
+        raise ValueError("it is a sparse ARFF file; save it with every value written out, or in LIBSVM's format")
+    if not names or target.strip().isdecimal() and target.strip() not in names:
+        return None
+    delimiter = _likeliest_delimiter({each: _top_rows(text[data.end() :], each) for each in _DELIMITERS})
+    return Header(delimiter, text.count("\n", 0, data.end()), names, data.end(), titles=[], comments="%")
+
+
 def find_header(text: str, target: str, has_header: bool | None) -> Header:
     """Find the delimiter and the header. Without a header, the `target` must be a column's number, from 1."""
+    if has_header is not False and (declared := _declared(text, target)) is not None:
+        return declared
     tops = {delimiter: _top_rows(text, delimiter) for delimiter in _DELIMITERS}
     if not any(tops.values()):
         raise ValueError("it holds no data")

@@ -164,13 +164,24 @@ def _warn_of_oddities(columns: list[Column], values: list[np.ndarray]) -> None:
         if column.kind == "numbers" and len(cells) > 20 and np.all(np.diff(cells) == np.diff(column.rows)):
             advice = f"leave it out with --drop {shlex.quote(column.name)}"
             warnings.warn(f"column {column.name!r} only counts the rows; {advice}", stacklevel=2)
-        spellings = collections.defaultdict(list)
-        for word in column.words if column.kind == "words" else ():
-            spellings[plain(unicodedata.normalize("NFKC", word)).rstrip(".")].append(word)
-        if alike := [word for words in spellings.values() if len(words) > 1 for word in words]:
+        if column.kind == "words" and (alike := _spelled_alike(column.words)):
             warnings.warn(
                 f"column {column.name!r} has words that differ only in spelling: {listed(alike)}", stacklevel=2
             )
+
+
+def _spelled_alike(words: Sequence[str]) -> list[str]:
+    """Return the words that differ from another only in case, spacing or the marks at their ends."""
+    spellings = collections.defaultdict(list)
+    for word in words:
+        spellings[plain(unicodedata.normalize("NFKC", word)).strip(".,;:!'\" ")].append(word)
+    return [word for bare, alike in spellings.items() if bare and len(alike) > 1 for word in alike]
+
+
+def warn_of_misspelled_labels(y: np.ndarray) -> None:
+    """Warn of labels that are likely to be one class, typed in two ways."""
+    if y.dtype.kind == "U" and (alike := _spelled_alike(np.unique(y).tolist())):
+        warnings.warn(f"labels that differ only in spelling are different classes: {listed(alike)}", stacklevel=2)
 
 
 def _header(text: str, choices: Choices) -> Header:

@@ -177,6 +177,26 @@ def test_ctrl_c_ends_a_solve_and_its_threads():
     assert run(ENDLESS) == "1\n1\n"
 
 
+def test_ctrl_c_while_waiting_for_a_worker_still_waits_for_its_end():
+    script = """
+import os, signal, threading, time
+from jaxqn.batch.cores import together
+signal.signal(signal.SIGINT, signal.default_int_handler)
+ended = []
+def slow(stop):
+    time.sleep(0.1)
+    os.kill(os.getpid(), signal.SIGINT)
+    stop.wait()
+    time.sleep(0.3)
+    ended.append(True)
+try:
+    together([lambda stop: None, slow])
+except KeyboardInterrupt:
+    print(ended)
+"""
+    assert run(script) == "[True]\n"
+
+
 HITS = """
 hits = []
 jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("cache_hits")))

@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 
+import jax
 import pandas as pd
 import pytest
 
@@ -96,7 +97,7 @@ sys.exit(main(["sweep", "--distributed", *sys.argv[2:]]))
 """
 
 
-def start_pair(folders, killed_at):
+def start_pair(folders, killed_at, script=WORKER):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
@@ -105,7 +106,7 @@ def start_pair(folders, killed_at):
     env |= {"JAX_COORDINATOR_ADDRESS": address, "JAX_COORDINATOR_BIND_ADDRESS": address}
     return [
         subprocess.Popen(
-            [sys.executable, "-c", WORKER, str(killed_at * number), *SMALL, "--out", str(folder)],
+            [sys.executable, "-c", script, str(killed_at * number), *SMALL, "--out", str(folder)],
             env=env | {"JAX_PROCESS_ID": str(number)},
         )
         for number, folder in enumerate(folders)
@@ -128,3 +129,20 @@ def test_two_processes_of_which_one_is_killed_resume_to_one_devices_table(tmp_pa
     assert not folders[1].exists()
     assert main(["sweep", *SMALL, "--out", str(tmp_path / "alone")]) == 0
     pd.testing.assert_frame_equal(experiments.load(folders[0]), experiments.load(tmp_path / "alone"), atol=1e-8)
+
+
+def test_an_error_in_the_writer_stops_both_processes(tmp_path):
+    script = WORKER.replace("runner._solve = counted", "runner.Store.put = lambda *_: sys.exit(7)")
+    workers = start_pair([tmp_path, tmp_path], killed_at=0, script=script)
+    try:
+        assert [worker.wait(300) for worker in workers] == [7, 7]
+    finally:
+        for worker in workers:
+            worker.kill()
+
+
+def test_devices_of_only_some_processes_are_refused(monkeypatch):
+    monkeypatch.setattr("jax.process_count", lambda: 3)
+    monkeypatch.setattr("jax.process_index", lambda: 1)
+    with pytest.raises(ValueError, match="1 of the 3 processes"):
+        experiments.sweep(experiments.sensing_task("high"), devices=jax.devices())

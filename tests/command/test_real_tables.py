@@ -68,3 +68,12 @@ def test_warnings_are_one_plain_line_each(tmp_path, capsys):
     assert "'Sí' 1" in out
     assert "Warning" not in err
     assert "warn(" not in err
+
+
+def test_failures_are_put_down_to_an_identifier(tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"a": rng.normal(size=ROWS), "customer": 10**9 + rng.integers(10**6, size=ROWS)})
+    table["y"] = table["a"] + rng.logistic(size=ROWS) > 0
+    table.to_csv(tmp_path / "data.csv", index=False)
+    assert main(["sweep", "--problem", str(tmp_path / "data.csv"), "--target", "y", "--float32"]) == 0
+    assert "--drop customer" in capsys.readouterr().err

@@ -171,3 +171,16 @@ def test_it_runs_with_no_cpu_back_end(monkeypatch):
 
     monkeypatch.setattr(jax, "local_devices", local_devices)
     assert solve().success
+
+
+def test_the_transpose_of_an_unsymmetric_model_and_limits_that_are_floats():
+    def solve(maxiter):
+        options = {"method": "broyden", "maxiter": maxiter}
+        return minimize(rosen, [-1.2, 1, 0.5], jac=rosen_der, method=jaxqn.scipy_method, options=options)
+
+    found = solve(5.1)
+    H = found.hess_inv.todense()
+    assert found.nit == 6 == minimize(rosen, [-1.2, 1, 0.5], method="L-BFGS-B", options={"maxiter": 5.1}).nit
+    assert not np.allclose(H, H.T)
+    assert_close(found.hess_inv.T @ np.eye(3), H.T, 1e-12)
+    assert solve(7e0).nit == 7

@@ -148,3 +148,10 @@ def exported():
 def test_rare_features_are_refused_with_the_reason(attempt, reason):
     with pytest.raises((ValueError, TypeError), match=reason):
         attempt()
+
+
+@pytest.mark.quick
+def test_groups_of_different_sizes_are_pointed_to_the_recipe():
+    groups = [np.ones(size) for size in range(3, 300)]
+    with pytest.raises(ValueError, match=r"^args\[0\] is a list of 297 arrays, of lengths 3 to 299.{,150}recipes.md$"):
+        jaxqn.minimize_batch(lambda x, y: jnp.sum((x - y) ** 2), 0.0, (groups,), in_axes=(None, 0))

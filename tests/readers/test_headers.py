@@ -72,3 +72,35 @@ def test_titles_are_reported(saved, header, target):
 def test_single_quotes_are_taken_off_and_apostrophes_stay(saved):
     data = read_named(saved(["'x','y'", "1,'yes'", "2,'no, never'", "3,don't", "4,'yes'"]), "y")
     assert list(data.y) == ["yes", "no, never", "don't", "yes"]
+
+
+ARFF = [
+    "% Weather, with a comment that names the class",
+    "@RELATION 'the weather'",
+    "@attribute outlook {sunny, 'light rain'}",
+    "@ATTRIBUTE\t'air temperature'  REAL",
+    "@attribute class{yes,no}",
+    "",
+    "@DATA",
+    "% four days",
+    *["sunny, 21.5, yes", "'light rain',12,no", "% it's a gap, here", "sunny,?,no", "sunny,3,yes"],
+]
+
+
+def test_an_arff_files_columns_have_their_names(saved):
+    data = read_named(saved(ARFF), Choices("class", missing="fill"))
+    assert data.names == ["outlook=light rain", "outlook=sunny", "air temperature"]
+    assert data.X[:, 2].tolist() == [21.5, 12, 12, 3]
+    assert data.y.tolist() == ["yes", "no", "no", "yes"]
+    with pytest.raises(ValueError, match="row 12, column 'air temperature'"):
+        read_named(saved(ARFF), "class")
+    with pytest.raises(ValueError, match="sparse ARFF"):
+        read_named(saved([*ARFF[:7], "{1 4, 2 no}"]), "class")
+
+
+@pytest.mark.parametrize("slip", ["Well", "well.", "well,"])
+def test_a_mistyped_label_is_named_beside_its_twin(saved, slip):
+    lines = ["x;health", *(f"{i * i};{label}" for i, label in enumerate(["well", "ill", slip, "ill", "well"]))]
+    with pytest.warns(UserWarning, match="only in spelling") as caught:
+        experiments.read_dataset(saved(lines), "health")
+    assert repr(slip) in str(caught[0].message) and "'well'" in str(caught[0].message)
