@@ -19,6 +19,8 @@ TARGETS = {
     "quadratics": "papers.gubarev.quadratics",
     "cutest": "speed.cutest.default",
     "bounded": "speed.bounded.main",
+    "constraints": "speed.constraints.main",
+    "hock-schittkowski": "speed.constraints.collection",
     "nist": "speed.fitting.certified",
     "fits": "speed.fitting.batches",
     "fit-memory": "speed.fitting.memory",

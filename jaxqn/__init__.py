@@ -1,6 +1,7 @@
 """Quasi-Newton optimization for JAX: one problem, or thousands at once."""
 
 from jaxqn import _moved, extend, problems
+from jaxqn.constrained.constraint import constraint
 from jaxqn.interop.curves.curve_fit import curve_fit
 from jaxqn.interop.optimizer import optimizer
 from jaxqn.interop.scale_by import scale_by_quasi_newton
@@ -40,6 +41,7 @@ __all__ = [
     "armijo",
     "bfgs",
     "broyden",
+    "constraint",
     "curve_fit",
     "dfp",
     "extend",

@@ -8,7 +8,18 @@ from tests.helpers import ROOT
 
 pytestmark = pytest.mark.quick
 LAYERS = ["xla", "linalg", "programs", "methods", "searches", "step", "verdict", "descent", "checkpoints", "fit"]
-LAYERS += ["batch", "posing", "derivatives", "solve", "interop", "problems", "readers", "experiments", "command"]
+LAYERS += [
+    "batch",
+    "posing",
+    "derivatives",
+    "constrained",
+    "solve",
+    "interop",
+    "problems",
+    "readers",
+    "experiments",
+    "command",
+]
 
 
 def imported(path):

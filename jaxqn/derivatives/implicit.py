@@ -1,6 +1,7 @@
 """Derivatives of a minimizer by the implicit function theorem: ∇²f·dx = -∂(∇f)/∂θ·dθ."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,6 +19,8 @@ from jaxqn.step.interface import Outcome, Problem
 from jaxqn.step.region import Box
 from jaxqn.step.space import gathered
 
+Rule = Callable[[TracedObjective, Problem, Outcome, dict[int, Array]], tuple[Any, ...]]  # such as `change`
+
 
 def _zero(like: Array) -> Any:
     """Return the tangent of a value that does not change."""
@@ -27,21 +30,21 @@ def _zero(like: Array) -> Any:
 
 
 def _in_box(
-    box: Box, change: Box, x: Array, g: Array, dg: Array, hessian: Operator, guess: Operator | None, eps: float
+    box: Box, moved: Box, x: Array, g: Array, dg: Array, hessian: Operator, guess: Operator | None, eps: float
 ) -> tuple[Array, Array]:
     """Return dx, and what the limits add to df. A held variable follows its bound, and the rest are solved for."""
     free = ~box.edge(x)
     df = jnp.zeros((), x.dtype)
     on_lower = (x <= box.lower) & ((x < box.upper) | (g > 0))
     on_upper = x >= box.upper
-    if box.l1 is not None and change.l1 is not None:
+    if box.l1 is not None and moved.l1 is not None:
         kink = (x == 0) & (jnp.abs(g) < box.l1) & (box.lower < box.upper)  # the penalty holds it, bound or no bound
         on_lower = on_lower & ~kink
         on_upper = on_upper & ~kink
         g = g + jnp.sign(x) * box.l1
-        dg = dg + jnp.sign(x) * change.l1
-        df = dot(jnp.abs(x), change.l1)
-    held = where(on_lower, change.lower, where(on_upper, change.upper, 0))
+        dg = dg + jnp.sign(x) * moved.l1
+        df = dot(jnp.abs(x), moved.l1)
+    held = where(on_lower, moved.lower, where(on_upper, moved.upper, 0))
 
     def reduced(operator: Operator) -> Operator:
         return lambda v: where(free, operator(where(free, v, 0)), v)
@@ -50,7 +53,7 @@ def _in_box(
     return where(free, dx, held), df + dot(where(free, 0, finite(g)), held)
 
 
-def _change(
+def change(
     objective: TracedObjective, problem: Problem, outcome: Outcome, changes: dict[int, Array]
 ) -> tuple[Any, ...]:
     """Return how one problem's x, fun and aux change. `changes` is by place among the problem's leaves."""
@@ -73,10 +76,10 @@ def _change(
     if (constraints := problem.constraints) is None:
         dx = solve_symmetric(hessian, -dg, guess, space.eps, x)
     else:
-        box, change = jax.jvp(
+        box, moved = jax.jvp(
             lambda theta: Box.of(space, changed(theta).constraints or constraints), (theta,), (changes,)
         )
-        dx, more = _in_box(box, change, x, g, dg, hessian, guess, space.eps)
+        dx, more = _in_box(box, moved, x, g, dg, hessian, guess, space.eps)
         df += more.astype(df.dtype)
     aux = jax.jvp(gradient_and_value, (x, theta), (dx, changes))[1][2] if objective.aux.num_leaves else outcome.aux
     # The free variables' gradient is zero at a minimizer, so the value's derivative needs no linear solve.
@@ -84,9 +87,9 @@ def _change(
 
 
 def _changes(
-    objective: TracedObjective, grid: Grid, problem: Problem, outcome: Outcome, changes: dict[int, Array]
+    rule: Rule, objective: TracedObjective, grid: Grid, problem: Problem, outcome: Outcome, changes: dict[int, Array]
 ) -> Any:
-    one = functools.partial(_change, objective)
+    one = functools.partial(rule, objective)
     if not grid.shape:
         return one(problem, outcome, changes)
     axes = [0 if varies else None for (varies,) in grid.axes]
@@ -98,15 +101,17 @@ def _changes(
     return each(leaves, outcome, changes)
 
 
-def tangent(objective: TracedObjective, grid: Grid, problem: Problem, tangents: Problem, outcome: Outcome) -> Outcome:
+def tangent(
+    rule: Rule, objective: TracedObjective, grid: Grid, problem: Problem, tangents: Problem, outcome: Outcome
+) -> Outcome:
     """Return how an outcome changes with the data and the limits. Only `x`, `fun` and `aux` are taken to."""
     unchanged = jax.tree.map(_zero, outcome)
     changes = {
-        i: change
-        for i, (path, change) in enumerate(jax.tree.leaves_with_path(tangents))
+        i: leaf
+        for i, (path, leaf) in enumerate(jax.tree.leaves_with_path(tangents))
         if path[0].name in ("data", "constraints", "f_scale")
-        and not isinstance(change, SymbolicZero)
-        and jnp.issubdtype(jax.typeof(change).dtype, jnp.inexact)
+        and not isinstance(leaf, SymbolicZero)
+        and jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact)
     }
     if not changes:
         return unchanged
@@ -115,7 +120,7 @@ def tangent(objective: TracedObjective, grid: Grid, problem: Problem, tangents: 
             "this solution has no derivative: a custom derivative in the objective closes over an argument, "
             "and JAX cannot differentiate that. Make the value an argument of the function that has the rule"
         )
-    make = functools.partial(jax.jit, functools.partial(_changes, objective, grid))
-    function = cached((_changes, objective, grid), make, version=objective.program.rules)
+    make = functools.partial(jax.jit, functools.partial(_changes, rule, objective, grid))
+    function = cached((_changes, rule, objective, grid), make, version=objective.program.rules)
     x, fun, aux = function(problem, outcome, changes)
     return unchanged._replace(x=x, fun=fun, aux=aux)

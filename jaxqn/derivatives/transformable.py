@@ -51,8 +51,11 @@ def _check_indices(source: TracedObjective, grid: Grid, problem: Problem) -> Non
         source.run(source.space.flatten(first.x0), first.data)
 
 
-def solve(plan: Plan, source: TracedObjective, grid: Grid, problem: Problem) -> Outcome:
-    """Solve one problem, or a grid with one axis. `source` is the objective with its custom derivatives."""
+def solve(plan: Plan, source: TracedObjective, grid: Grid, problem: Problem, rule: implicit.Rule) -> Outcome:
+    """Solve one problem, or a grid with one axis. `source` is the objective with its custom derivatives.
+
+    The `rule` gives the derivatives of one solution.
+    """
     place = host.place_of(problem) if plan.mesh is None and grid.size else None
     # The caller's arrays are read in place only while we wait, and none of the caller's code can run.
     if place is None or plan.listener is not None or source.calls_out:
@@ -70,8 +73,8 @@ def solve(plan: Plan, source: TracedObjective, grid: Grid, problem: Problem) -> 
     def derivative(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Outcome, Outcome]:
         keeping = dataclasses.replace(plan, machine=dataclasses.replace(plan.machine, keep_model=True))
         with jax.enable_x64(wide):
-            outcome = solve(keeping, source, grid, primals[0])
-            both = outcome, implicit.tangent(source, grid, primals[0], tangents[0], outcome)
+            outcome = solve(keeping, source, grid, primals[0], rule)
+            both = outcome, implicit.tangent(rule, source, grid, primals[0], tangents[0], outcome)
         return both if keeping == plan else (both[0]._replace(model=None), both[1]._replace(model=None))
 
     run.defjvp(derivative, symbolic_zeros=True)

@@ -33,22 +33,18 @@ def _parts(name: str, given: PyTree, layout: Layout) -> list[Any]:
     return [value for value, leaf in pairs if is_number(leaf)]
 
 
-def size_of_constraints(lower: PyTree, upper: PyTree, l1: PyTree, layout: Layout) -> int:
-    """Return the size of a batch in which only the limits differ."""
+def batch_sizes(lower: PyTree, upper: PyTree, l1: PyTree, layout: Layout) -> set[int]:
+    """Return the lengths of the leading axes that the limits have beyond what they limit."""
     parts = [
         zip(_parts(*option, layout), layout.shapes, strict=True)
         for option in (("lower", lower), ("upper", upper), ("l1", l1))
     ]
-    sizes = {len(part) for pairs in parts for part, shape in pairs if np.ndim(part) > len(shape)}
-    if not sizes:
-        raise ValueError(
-            "nothing is batched: in_axes must give an axis for x0 or an argument, or else lower, upper or l1 "
-            "must have a leading one. For one problem, use minimize"
-        )
-    return max(sizes - {1}, default=1)
+    return {len(part) for pairs in parts for part, shape in pairs if np.ndim(part) > len(shape)}
 
 
-def _leaves(name: str, given: PyTree, layout: Layout, batch: tuple[int, ...]) -> tuple[list[Any], list[bool]]:
+def _leaves(
+    name: str, given: PyTree, layout: Layout, batch: tuple[int, ...], whose: str = "the solution's"
+) -> tuple[list[Any], list[bool]]:
     """Return an option's checked part for each parameter, and whether that has the batch's axis."""
     parts = _parts(name, given, layout)
     leaves = []
@@ -61,7 +57,7 @@ def _leaves(name: str, given: PyTree, layout: Layout, batch: tuple[int, ...]) ->
         if part.ndim > len(full) or any(
             have not in (1, want) for have, want in zip(part.shape[::-1], full[::-1], strict=False)
         ):
-            raise ValueError(f"{name}{path} has shape {part.shape}, which does not broadcast to the solution's {full}")
+            raise ValueError(f"{name}{path} has shape {part.shape}, which does not broadcast to {whose} {full}")
         leading = part.ndim > len(shape)
         batched.append(leading and len(part) == batch[0])
         leaves.append(part[0] if leading and not batched[-1] else part)
@@ -75,7 +71,7 @@ def _require(test: Callable[..., Any], message: str, layout: Layout, *options: l
 
 
 def read_constraints(
-    lower: PyTree, upper: PyTree, l1: PyTree, layout: Layout, batch: tuple[int, ...] = ()
+    lower: PyTree, upper: PyTree, l1: PyTree, layout: Layout, batch: tuple[int, ...] = (), whose: str = "the solution's"
 ) -> tuple[Constraints | None, Any]:
     """Check a box and a penalty. Returns them, if there are any, and which of their leaves are batched."""
     given = {name: value for name, value in (("lower", lower), ("upper", upper), ("l1", l1)) if value is not None}
@@ -85,7 +81,7 @@ def read_constraints(
         raise ValueError(
             f"{next(iter(given))} needs real variables: optimize the real and imaginary parts as two arrays"
         )
-    read: dict[str, Any] = {name: _leaves(name, value, layout, batch) for name, value in given.items()}
+    read: dict[str, Any] = {name: _leaves(name, value, layout, batch, whose) for name, value in given.items()}
     for name, test, message in (
         ("lower", lambda v: v < np.inf, "lower{} holds NaN or +inf; for no bound use None or -inf"),
         ("upper", lambda v: v > -np.inf, "upper{} holds NaN or -inf; for no bound use None or inf"),

@@ -12,6 +12,8 @@ from jaxqn import _checks as check
 from jaxqn._settings import jax_setting
 from jaxqn.batch.devices import place, without_mesh
 from jaxqn.batch.plan import Plan
+from jaxqn.constrained import derivatives
+from jaxqn.derivatives import implicit
 from jaxqn.derivatives.error_bars import error_bars
 from jaxqn.derivatives.transformable import solve
 from jaxqn.solve.listening import Watcher
@@ -26,17 +28,21 @@ def as_tuple(args: Any) -> tuple[Any, ...]:
 
 
 def _result(posed: Posed, plan: Plan, errors: bool | str) -> Result:
-    layout, machine, source, grid, problem = posed
+    layout, machine, source, grid, problem, lagrangian = posed
     leaves, tree = jax.tree.flatten(problem)
     if plan.mesh is not None:
         leaves = [place(leaf, varies, plan.mesh) for leaf, (varies,) in zip(leaves, grid.axes, strict=True)]
         problem = jax.tree.unflatten(tree, leaves)
-    outcome = solve(plan, source, grid, problem)
+    outcome = solve(plan, source, grid, problem, implicit.change if lagrangian is None else derivatives.change)
     watched = jax_setting("jax_debug_nans") and not isinstance(outcome.fun, jax.core.Tracer)
     if watched and any(np.isnan(leaf).any() for leaf in jax.device_get([outcome.fun, *outcome.jac])):
         raise FloatingPointError("jax.debug_nans: the objective or its gradient is NaN at a start")
     shared = jax.tree.unflatten(tree, [not v for (v,) in grid.axes]).settings.method if grid.shape else False
     result = make_result(layout, problem.settings.method, outcome, shared)
+    if lagrangian is not None:
+        kept = outcome.aux
+        multipliers = lagrangian.laid_out(kept.multipliers)
+        return dataclasses.replace(result, aux=kept.aux, multipliers=multipliers, violation=kept.violation)
     if not errors:
         return result
     cov, stderr = error_bars(machine, source, grid, problem, outcome)

@@ -9,7 +9,7 @@ from jaxqn._pytrees import PyTree, Real
 from jaxqn.methods.base import Method
 from jaxqn.searches.base import LineSearch
 from jaxqn.solve.entry import as_tuple, solve_batch, solve_one
-from jaxqn.solve.options import Batch, Options
+from jaxqn.solve.options import Batch, Options, refuse_with_constraints
 from jaxqn.solve.problems import pose_minimization
 from jaxqn.solve.result import Result
 
@@ -35,6 +35,7 @@ def minimize(
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
     errors: bool = False,
+    constraints: Any = None,
 ) -> Result:
     """Minimize `fun(x, *args)`, starting from `x0`.
 
@@ -63,6 +64,8 @@ def minimize(
         callback: Called on the host with a `Result` after each step. It may raise `StopIteration`.
         progress: Show a bar with the value and the gradient's size.
         errors: Give `result.cov`, the inverse of the true Hessian, and `result.stderr`.
+        constraints: One from `constraint`, or a list. SciPy's `LinearConstraint`, `NonlinearConstraint` and dicts are
+            read too, if their functions are JAX. The result then has `multipliers` and `violation`.
 
     Example:
         >>> import jax.numpy as jnp, jaxqn
@@ -85,7 +88,10 @@ def minimize(
         hess_inv0=hess_inv0,
         errors=errors,
     ).checked()
-    return solve_one(pose_minimization(fun, x0, as_tuple(args), options, warm_start), errors, callback, progress)
+    if constraints:
+        refuse_with_constraints(options, warm_start=warm_start is not None, callback=callback is not None)
+    posed = pose_minimization(fun, x0, as_tuple(args), options, warm_start, constraints=constraints)
+    return solve_one(posed, errors, callback, progress)
 
 
 def minimize_batch(
@@ -113,12 +119,13 @@ def minimize_batch(
     hess_inv0: PyTree = None,
     maxfev: int | None = None,
     errors: bool = False,
+    constraints: Any = None,
 ) -> Result:
     """Solve many problems in one call. Every field of the result has a leading axis, in input order.
 
     Options not listed here are those of `minimize`. Called outside any JAX transformation,
     it uses every CPU core. `lower`, `upper`, `l1` and `hess_inv0` broadcast against the batch's
-    solutions, so a leading axis gives each problem its own.
+    solutions, so a leading axis gives each problem its own. So it does for the limits of `constraints`.
 
     Problems with one start and much shared data begin from one measured Hessian, unless `method` is named.
 
@@ -162,9 +169,19 @@ def minimize_batch(
     batch = Batch.checked(
         in_axes=in_axes, chain=chain, lanes=lanes, devices=devices, progress=progress, keep_hess_inv=keep_hess_inv
     )
+    if constraints:
+        refuse_with_constraints(
+            options, warm_start=warm_start is not None, chain=batch.chain > 1, keep_hess_inv=keep_hess_inv
+        )
     return solve_batch(
         lambda: pose_minimization(
-            fun=fun, x0=x0, args=as_tuple(args), options=options, warm_start=warm_start, batch=batch
+            fun=fun,
+            x0=x0,
+            args=as_tuple(args),
+            options=options,
+            warm_start=warm_start,
+            batch=batch,
+            constraints=constraints,
         ),
         errors,
         batch,

@@ -93,6 +93,27 @@ class Options(CommonOptions):
         )
 
 
+_NOT_WITH_CONSTRAINTS = {
+    "gtol": "the gradient does not vanish at their minimum, and the solve needs no tolerance",
+    "errors": "the objective's Hessian does not give the error bars. Differentiate the solution, or use a bootstrap",
+    "history": "each round descends on another function. Use progress",
+    "callback": "each round descends on another function. Use progress",
+    "warm_start": "the model is that of a Lagrangian, and is not kept. Start from the earlier x",
+    "keep_hess_inv": "the model is that of a Lagrangian, and not of the objective",
+    "chain": "the multipliers are not handed along a run. Leave it out",
+    "a fixed step": "no one length suits every round. Use a line search",
+}
+
+
+def refuse_with_constraints(options: Options, **others: bool) -> None:
+    """Refuse what cannot go with general constraints. `others` tells whether each was given."""
+    given = others | {"gtol": options.gtol is not None, "errors": options.errors, "history": options.history}
+    given["a fixed step"] = options.search is not None and not options.search.guarded
+    for name, reason in _NOT_WITH_CONSTRAINTS.items():
+        if given.get(name):
+            raise ValueError(f"{name} cannot go with constraints: {reason}")
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FitOptions(CommonOptions):
     """The options of `least_squares`. Its callers check `loss`, since they offer different ones."""

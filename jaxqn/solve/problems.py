@@ -13,6 +13,8 @@ from jaxqn._settings import jax_setting
 from jaxqn.batch.common import are_alike
 from jaxqn.batch.grid import Grid
 from jaxqn.batch.padding import capacity
+from jaxqn.constrained.lagrangian import Lagrangian
+from jaxqn.constrained.machine import Multipliers
 from jaxqn.descent.machine import QuasiNewton
 from jaxqn.fit.careful import CarefulSteps
 from jaxqn.fit.losses import ROBUST
@@ -21,7 +23,7 @@ from jaxqn.methods.base import Method
 from jaxqn.methods.preconditioned import Preconditioned, Rescaled
 from jaxqn.methods.registry import METHODS, Work, check_matrix, measuring_pays
 from jaxqn.posing.batch_axes import input_name, to_front
-from jaxqn.posing.constraints import preconditioned, read_constraints, require_definite, size_of_constraints
+from jaxqn.posing.constraints import batch_sizes, preconditioned, read_constraints, require_definite
 from jaxqn.posing.foreign import converted, in_any_form, in_native_order, is_table
 from jaxqn.posing.layout import Layout, as_parameters, require_fixed_shape, split
 from jaxqn.posing.narrowing import check_narrowing
@@ -46,6 +48,7 @@ class Posed(NamedTuple):
     source: Any  # the objective with its custom derivatives
     grid: Grid
     problem: Problem
+    lagrangian: Lagrangian | None = None  # if there are constraints
 
 
 class _Inputs(NamedTuple):
@@ -57,6 +60,7 @@ class _Inputs(NamedTuple):
     shape: tuple[int, ...]  # of the batch
     given: dict[str, Any]  # the fields of the problem that these fill
     varies: dict[str, Any]  # and which of their leaves are batched
+    lagrangian: Lagrangian | None  # if there are general constraints. Its arguments end `args`
 
     def joined(self, problem: Problem, varies: Problem) -> tuple[Grid, Problem]:
         grid = Grid((), ())
@@ -65,10 +69,12 @@ class _Inputs(NamedTuple):
         return grid, problem._replace(**self.given)
 
     def posed(self, machine: Machine, source: Any, problem: Problem, varies: Problem) -> Posed:
-        return Posed(self.layout, machine, source, *self.joined(problem, varies))
+        return Posed(self.layout, machine, source, *self.joined(problem, varies), self.lagrangian)
 
 
-def _read_inputs(x0: PyTree, args: tuple[Any, ...], options: CommonOptions, l1: PyTree, batch: Batch | None) -> _Inputs:
+def _read_inputs(
+    x0: PyTree, args: tuple[Any, ...], options: CommonOptions, l1: PyTree, batch: Batch | None, general: Any = None
+) -> _Inputs:
     for path, leaf in jax.tree.leaves_with_path((x0, *args)):
         if isinstance(leaf, jax.core.Tracer):
             require_fixed_shape(leaf.shape)
@@ -83,18 +89,35 @@ def _read_inputs(x0: PyTree, args: tuple[Any, ...], options: CommonOptions, l1: 
     leaves, skeleton = split(x0)
     x0_varies = vary[: len(leaves)] or [False] * len(leaves)
     layout = Layout.of(skeleton, [one_of(leaf) if each else leaf for leaf, each in zip(leaves, x0_varies, strict=True)])
+    args_vary = vary[len(leaves) :] or [False] * len(split(args)[0])
+    lagrangian = Lagrangian(general, layout, args, args_vary) if general else None
     if batch is not None and size is None:
-        size = size_of_constraints(options.lower, options.upper, l1, layout)
+        size = _size_of_limits(options, l1, layout, lagrangian)
     shape = () if size is None else (size,)
     constraints, constraints_vary = read_constraints(options.lower, options.upper, l1, layout, shape)
+    if lagrangian is not None:
+        more, more_vary = lagrangian.arguments(shape)
+        args, args_vary = args + more, args_vary + more_vary
     return _Inputs(
         layout=layout,
         args=args,
-        args_vary=vary[len(leaves) :],
+        args_vary=args_vary,
         shape=shape,
         given={"x0": leaves, "constraints": constraints},
         varies={"x0": x0_varies, "constraints": constraints_vary},
+        lagrangian=lagrangian,
     )
+
+
+def _size_of_limits(options: CommonOptions, l1: PyTree, layout: Layout, lagrangian: Lagrangian | None) -> int:
+    """Return the size of a batch in which only the limits differ."""
+    sizes = batch_sizes(options.lower, options.upper, l1, layout) | (lagrangian.batch_sizes() if lagrangian else set())
+    if not sizes:
+        raise ValueError(
+            "nothing is batched: in_axes must give an axis for x0 or an argument, or else lower, upper or l1 "
+            "must have a leading one. For one problem, use minimize"
+        )
+    return max(sizes - {1}, default=1)
 
 
 def _shared(problem: Problem) -> Any:
@@ -152,6 +175,7 @@ def pose_minimization(
     warm_start: Result | None,
     batch: Batch | None = None,
     stored: bool = False,
+    constraints: Any = None,
 ) -> Posed:
     """Trace the objective, choose the method, and say which leaves of the problem are batched.
 
@@ -159,11 +183,15 @@ def pose_minimization(
     """
 
     def attempt(args: tuple[Any, ...]) -> Posed:
-        inputs = _read_inputs(x0, args, options, options.l1, batch)
+        inputs = _read_inputs(x0, args, options, options.l1, batch, constraints)
         layout = inputs.layout
         warm = earlier_model(warm_start, layout)
         if fun is None and stored:
             traced: Any = Outside(layout.space, layout.dtype), None, [], []
+        elif inputs.lagrangian is not None:
+            request = Request(has_aux=True, jac=True if callable(options.jac) else options.jac)
+            lagrangian = inputs.lagrangian.around(fun, options.jac, options.has_aux)  # type: ignore[arg-type]
+            traced = trace(lagrangian, layout, inputs.args, request, inputs.args_vary)
         else:
             request = Request(options.has_aux, options.jac, whole_solve=not stored)
             traced = trace(fun, layout, inputs.args, request, inputs.args_vary)  # type: ignore[arg-type]
@@ -172,7 +200,7 @@ def pose_minimization(
             _check_errors(layout, source)
 
         chain = 1 if batch is None else batch.chain
-        may_share = not stored and warm is None and chain == 1 and _may_share(options, objective)
+        may_share = not (stored or constraints) and warm is None and chain == 1 and _may_share(options, objective)
         work = _work(inputs, traced, may_share) if not stored and objective.plain else None
         method = choose_method(options, layout, warm, work)
         search = resolve_search(options.search)
@@ -201,7 +229,7 @@ def pose_minimization(
             may_share=may_share,
             errors=options.errors and forms_matrix and objective.products is not None,
         )
-        return inputs.posed(machine, source, problem, varies)
+        return inputs.posed(Multipliers.around(machine) if constraints else machine, source, problem, varies)
 
     return in_any_form(attempt, args)
 

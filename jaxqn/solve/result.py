@@ -108,6 +108,9 @@ class Result:
             gets NaN, and one that the problem does not determine gets infinity.
         grade: A code for what stands behind the status. Read `strict` and `message`.
         measured_gap: `gap`, but negative where that is NaN, so that a result passes `jax.debug_nans`.
+        multipliers: With constraints, the derivative of the least `fun` in the limit that holds each, or 0 if none
+            does. They are laid out like `constraints`, and each like its function's value.
+        violation: With constraints, the most by which one is broken, in its own units.
     """
 
     x: PyTree
@@ -123,6 +126,8 @@ class Result:
     stderr: PyTree = None
     grade: Array | None = None
     measured_gap: Array | None = None
+    multipliers: PyTree = None
+    violation: Array | None = None
 
     @property
     def success(self) -> Array:
@@ -169,7 +174,8 @@ class Result:
             with np.printoptions(precision=6, threshold=8):
                 x = str(jax.tree.map(lambda v: np.asarray(v) if isinstance(v, jax.Array) else v, self.x))
             x = x if len(x) <= 200 else x[:200] + " ..."
-            return f"Result: {self.message}\n  fun={float(self.fun):.6g}, nit={nit}, nfev={nfev}\n  x={x}"
+            violation = "" if self.violation is None else f", violation={float(self.violation):.2g}"
+            return f"Result: {self.message}\n  fun={float(self.fun):.6g}{violation}, nit={nit}, nfev={nfev}\n  x={x}"
         lines = [f"Result: {np.sum(status == Status.CONVERGED):,} of {status.size:,} problems converged"]
         lines += messages.weaker_successes(status, np.asarray(self._grade)) + messages.failures(*self._ending)
         if status.size:

@@ -17,7 +17,8 @@ class Status(enum.IntEnum):
     MAX_EVALUATIONS = 7
     STOPPED = 8
     INVALID_BOUNDS = 9
-    TOO_FEW_POINTS = 10
+    INFEASIBLE = 10
+    TOO_FEW_POINTS = 11
 
     @property
     def message(self) -> str:
@@ -58,5 +59,9 @@ _MESSAGES = {
     Status.MAX_EVALUATIONS: "Reached the evaluation limit. Raise maxfev, or start nearer.",
     Status.STOPPED: "The callback raised StopIteration.",
     Status.INVALID_BOUNDS: "lower is above upper, a bound is NaN, or l1 is negative or not finite. Check those values.",
+    Status.INFEASIBLE: (
+        "No point near here meets the constraints, and x is where they are broken least. "
+        "Loosen them or, if they are not convex, start elsewhere."
+    ),
     Status.TOO_FEW_POINTS: "Fewer points are left in the curve than it has parameters to fit.",
 }

@@ -15,7 +15,7 @@ from jaxqn.step.status import Grade, Status
 from jaxqn.xla.hints import settled_number
 
 S = TypeVar("S", bound=State)
-Reason = tuple[Array | bool, Status]
+Reason = tuple[Array | bool, Status | Array]
 
 
 class Verdict(NamedTuple):
@@ -76,7 +76,7 @@ def rule(
         leaps |= verdict.found_lower
         point = point if verdict.lower_point is None else where(broken, point, verdict.lower_point)
 
-    status = _first_of(
+    status = first_of(
         (region.invalid, Status.INVALID_BOUNDS),
         (again, Status.RUNNING),
         (broken, Status.NON_FINITE_START),
@@ -110,10 +110,10 @@ def _meets_gtol(problem: Problem, region: Region, state: State, tried: Array) ->
     return met & (arrived | tried | problem.at_limit(state))
 
 
-def _first_of(*reasons: Reason) -> Array:
+def first_of(*reasons: Reason) -> Array:
     """Return the first status whose condition holds, or `RUNNING`."""
     found = jnp.array(int(Status.RUNNING), jnp.int32)
     for holds, reason in reversed(reasons):
         if holds is not False:
-            found = where(holds, int(reason), found)
+            found = where(holds, reason if isinstance(reason, Array) else int(reason), found)
     return found
