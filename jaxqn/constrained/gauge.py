@@ -29,7 +29,8 @@ class Gauge(NamedTuple):
     x: Array
     sizes: Array  # of the variables
     units: Array  # of the variables: 1, unless the start showed that they are unlike
-    least: Array  # in those units, the typical size below which x counts as 0
+    typical: Array  # the variables' mean size in those units
+    least: Array  # and the size below which x counts as 0
     reach: Array  # the largest that each variable has been at such a point
     weights: Array
     stiffness: Array  # of the objective: its curvature, and its slope
@@ -44,7 +45,7 @@ class Gauge(NamedTuple):
             x,
             zeros + 1,
             units=zeros + 1,
-            least=zeros[0],
+            typical=ones[0], least=zeros[0],
             reach=zeros,
             weights=ones,
             stiffness=ones[0],
@@ -53,7 +54,9 @@ class Gauge(NamedTuple):
 
     def is_far_from(self, x: Array) -> Array:
         """Tell whether the scales may no longer hold at a point."""
-        return greatest(jnp.abs(x - self.x) / self.sizes) > _NEAR
+        typical = jnp.maximum(_typical(x, self.units), self.least)
+        shrunk = (typical > tiny(x) ** 0.5) & (typical < _NEAR**2 * self.typical)
+        return shrunk | (greatest(jnp.abs(x - self.x) / self.sizes) > _NEAR)
 
 
 def moved(region: Region, x: Array, move: Array) -> Array:
@@ -67,10 +70,10 @@ def _typical(x: Array, units: Array) -> Array:
 
 def _sizes(last: Gauge, region: Region, x: Array) -> tuple[Array, Array]:
     """Return the variables' sizes, in which a small one counts as typical; and their own, in which it does not."""
-    typical = jnp.maximum(_typical(x, last.units), last.least)
-    typical = where(typical > tiny(x) ** 0.5, typical, 1) * last.units
-    sizes = jnp.maximum(jnp.abs(x), typical)
+    typical = last.typical * last.units
     own = jnp.maximum(jnp.abs(x), jnp.minimum(last.reach, typical))
+    guessed = (last.units != 1) & (last.reach > 0)  # units are a rough guess, so there a variable's past goes first
+    sizes = where(guessed, own, jnp.maximum(jnp.abs(x), typical))
     if isinstance(region, Box):
         room = region.upper - region.lower
         sizes = where(room > 0, jnp.minimum(sizes, room), sizes)
@@ -104,8 +107,10 @@ def surveyed(
     guess, unlike = first_guess(x, point.g, tolerances)
     units = where(first & unlike, guess, last.units)
     least = where(last.least > 0, last.least, tolerances.eps**0.5 * _typical(x, units))
-    last = last._replace(units=units, least=least, reach=jnp.maximum(last.reach, jnp.abs(x)))
-    sizes, own = _sizes(last, region, x)
+    typical = jnp.maximum(_typical(x, units), least)
+    typical = where(typical > tiny(x) ** 0.5, typical, 1)
+    gauge = last._replace(x=x, units=units, typical=typical, least=least, reach=jnp.maximum(last.reach, jnp.abs(x)))
+    sizes, own = _sizes(gauge, region, x)
     directions = min(n, HANDFUL)
 
     def evaluate(survey: _Survey) -> _Survey:
@@ -145,9 +150,8 @@ def surveyed(
     weights = where(slopes > tiny(x) ** 0.5, 1 / slopes, last.weights)
     pull = jnp.abs(finite(centre.g)) + (region.l1 if isinstance(region, Box) and region.l1 is not None else 0)
     stiffness = (survey.bends * last.stiffness + norm(sizes * pull)) / n**0.5
-    terms = jnp.maximum(jnp.maximum(survey.terms / last.weights, jnp.abs(values)), SLIGHT**2 / weights)
-    gauge = last._replace(
-        x=x,
+    terms = jnp.maximum(jnp.maximum(survey.terms / last.weights, jnp.abs(values)), SLIGHT / weights)
+    gauge = gauge._replace(
         sizes=sizes,
         weights=weights,
         stiffness=where(jnp.isfinite(stiffness) & (stiffness > tiny(x)), stiffness, last.stiffness),

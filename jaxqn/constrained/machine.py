@@ -48,6 +48,11 @@ class Multipliers(Machine):
         """Return it for a machine whose objective is a `Lagrangian`."""
         return cls(inner.objective, history=None, errors=False, keep_model=False, inner=inner)
 
+    @property
+    def tolerances(self) -> Tolerances:
+        """Those of the descent."""
+        return Tolerances.of(self.objective.space, self.objective.dtype)
+
     def _round(self, state: Constrained, problem: Problem) -> Problem:
         """Return the problem of this round. One evaluation is kept back, for f's own gradient at the end."""
         settings = problem.settings
@@ -109,7 +114,7 @@ class Multipliers(Machine):
         gauge, own, count = surveyed(
             self.objective, problem, rounds.gauge, state.current, rounds.opening, where(now, budget, 0)
         )
-        appraisal = Appraisal.of(state, gauge)
+        appraisal = Appraisal.of(state, gauge, self.tolerances)
         status = self._status(state, problem, appraisal, spent)
         state = state._replace(nfev=state.nfev + count)
 
@@ -122,7 +127,7 @@ class Multipliers(Machine):
 
     def _is_worn_out(self, state: Constrained) -> Array:
         """Tell whether f is lost in the penalty's rounding, with room to spare for scales that were misjudged."""
-        return state.rounds.strength * Tolerances.of(self.objective.space, self.objective.dtype).eps ** 1.5 > 1
+        return state.rounds.strength * self.tolerances.eps**1.5 > 1
 
     def _status(self, state: Constrained, problem: Problem, appraisal: Appraisal, spent: Array) -> Array:
         rounds = state.rounds

@@ -13,10 +13,10 @@ from jaxqn._pytrees import record
 from jaxqn.constrained.gauge import Gauge
 from jaxqn.constrained.lagrangian import Found, Penalty
 from jaxqn.descent.steps import Descent
-from jaxqn.linalg import any_of, dot, finite, greatest, norm, where
+from jaxqn.linalg import any_of, finite, greatest, norm, where
 from jaxqn.step.interface import running
 from jaxqn.step.status import Status
-from jaxqn.step.tolerances import MOST, SLIGHT
+from jaxqn.step.tolerances import MOST, SLIGHT, Tolerances
 
 _STRENGTH = 10  # the first penalty's curvature over the objective's, and what a slow round multiplies that by
 _SLOW = 0.25  # the share of the residuals that a slow round leaves. At that strength a round should leave a tenth
@@ -104,7 +104,7 @@ class Constrained(Descent):
     def has_strayed(self) -> Array:
         """Whether the round is running away from the constraints, since beyond them f falls faster than they cost."""
         half_of_x = len(self.current.x) ** 0.5 / 2
-        return (self.distance > 2 * self.rounds.before + half_of_x) & (self.distance > SLIGHT * self.way)
+        return (self.distance > 2 * self.rounds.before + half_of_x) & (self.distance > self.way / _STRENGTH)
 
     @property
     def has_drifted(self) -> Array:
@@ -142,7 +142,7 @@ class Appraisal(NamedTuple):
     multipliers: Array
 
     @classmethod
-    def of(cls, state: Constrained, gauge: Gauge) -> "Appraisal":
+    def of(cls, state: Constrained, gauge: Gauge, tolerances: Tolerances) -> "Appraisal":
         """Judge a round by how far the residuals have fallen."""
         rounds = state.rounds
         penalty = rounds.penalty
@@ -151,14 +151,18 @@ class Appraisal(NamedTuple):
         solved = ~running(state) | state.is_nearly_solved | state.satisfied
         counts = solved & ~rounds.opening & ~rounds.restoring & ~state.is_lost
         short = counts & ~met
-        stalled = where(short, where(state.distance > MOST * rounds.last, rounds.stalled + 1, 0), rounds.stalled)
-        stuck = short & (stalled >= _STALLED) & (excess > 1 / SLIGHT)
+        # Near the rounding of x the residuals rise and fall by chance, and a stronger penalty is only a last resort.
+        rounding = tolerances.rounding * tolerances.variables**0.5
+        clear = state.distance > rounding
+        stalled = where(state.distance > MOST * rounds.last, rounds.stalled + 1, where(clear, 0, rounds.stalled))
+        stalled = where(short, stalled, rounds.stalled)
+        stuck = short & (stalled >= _STALLED) & (excess > 1 / SLIGHT) & (SLIGHT * state.distance > rounding)
         multipliers = penalty.rho * penalty.weights * (penalty.shift + state.current.aux.residuals)
         return cls(
             excess=excess,
             met=met,
             counts=counts,
-            slow=short & (state.distance > _SLOW * rounds.last),
+            slow=short & (state.distance > _SLOW * rounds.last) & (clear | (stalled > _STALLED)),
             stalled=stalled,
             goes_back=state.is_lost | stuck & rounds.has_been_feasible,
             restores=(stuck | state.is_unbounded) & ~rounds.has_been_feasible,
@@ -175,7 +179,7 @@ class Appraisal(NamedTuple):
         strength = where(self.slow | self.goes_back | rounds.restoring, _STRENGTH * rounds.strength, rounds.strength)
         rho = strength * gauge.stiffness
         shift = finite(multipliers / gauge.weights / rho)
-        offset = finite(rho * dot(jnp.abs(shift), 1 + gauge.weights * jnp.abs(found.values)))
+        offset = finite(rho * norm(shift * (1 + gauge.weights * jnp.abs(found.values))))
         reweighted = gauge.weights / old.weights
         stiffening = finite(rho / old.rho * greatest(where(shift != 0, reweighted, 0)) ** 2)
         feasible = ((found.violation == 0) | (self.excess <= 1)) & ~state.is_lost
