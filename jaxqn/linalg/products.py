@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn.xla.hints import once
+from jaxqn.xla.control import by_device
+from jaxqn.xla.hints import JAXLIB, once
 from jaxqn.xla.target import in_kernel, known_target
 
 _TINY_PRODUCT = 2**10  # multiply-adds, up to which a product does best to fuse
@@ -29,7 +30,13 @@ def _product(a: Array, b: Array) -> Array:
         return jnp.sum(a[:, :, None] * b[None], axis=1)
     if work <= _SMALL_PRODUCT and in_kernel():
         return _by_outer_products(a.T, b)
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    highest = functools.partial(jnp.matmul, a, b, precision=lax.Precision.HIGHEST)
+    # A CPU loses no digit at any precision. But at the highest, jaxlib 0.12.2 adds up each row of a matrix times a
+    # vector in order, which takes ten times as long.
+    suffers = JAXLIB >= (0, 12) and (known_target() or (a.ndim, b.ndim) == (2, 1) and a.size > _TINY_PRODUCT)
+    if not suffers:
+        return highest()
+    return by_device(functools.partial(jnp.matmul, a, b, precision=lax.Precision.DEFAULT), highest)
 
 
 def _in_order(v: Array) -> bool:
