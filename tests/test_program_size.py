@@ -35,7 +35,7 @@ def count(function, *args):
 )
 def test_the_default_pass_and_review(n, shared, in_a_pass, in_a_review):
     options = Options(gtol=None, maxiter=1000, maxfev=None, has_aux=False, history=False, lower=None, upper=None)
-    _, machine, _, _, problem = pose_minimization(loss, jnp.ones(n), (), options, warm_start=None)
+    _, machine, _, _, problem, *_ = pose_minimization(loss, jnp.ones(n), (), options, warm_start=None)
     if shared:
         problem = problem._replace(shared=jax.eval_shape(machine.measure, problem, 1))
     state = jax.eval_shape(machine.blank, problem)

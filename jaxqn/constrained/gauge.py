@@ -45,7 +45,8 @@ class Gauge(NamedTuple):
             x,
             zeros + 1,
             units=zeros + 1,
-            typical=ones[0], least=zeros[0],
+            typical=ones[0],
+            least=zeros[0],
             reach=zeros,
             weights=ones,
             stiffness=ones[0],
@@ -83,7 +84,7 @@ def _sizes(last: Gauge, region: Region, x: Array) -> tuple[Array, Array]:
 class _Survey(NamedTuple):
     """The evaluations so far. The first is at the point itself."""
 
-    count: Array
+    made: Array
     centre: Point
     slopes: Array  # sums of squares: of each constraint's changes
     bends: Array  # and of the changes in f's gradient
@@ -114,8 +115,8 @@ def surveyed(
     directions = min(n, HANDFUL)
 
     def evaluate(survey: _Survey) -> _Survey:
-        number = survey.count - 1
-        signs = random_signs(x, survey.count)
+        number = survey.made - 1
+        signs = random_signs(x, survey.made)
         # These add up to the identity, exactly or on average, so the sums of squares are those of gradients' lengths.
         direction = where(jnp.arange(n, dtype=jnp.int32) == number, jnp.ones_like(x), 0)
         direction = direction if n <= HANDFUL else signs / (directions * _MEAN_SQUARE) ** 0.5
@@ -126,7 +127,7 @@ def surveyed(
         change = finite(last.weights * (there.aux.values - centre.aux.values) / SLIGHT)
         bend = finite(norm(finite(sizes * (there.g - centre.g) / last.stiffness)) / SLIGHT)
         return _Survey(
-            count=survey.count + 1,
+            made=survey.made + 1,
             centre=centre,
             slopes=where(relative, survey.slopes, jnp.hypot(survey.slopes, change)),
             bends=where(relative, survey.bends, jnp.hypot(survey.bends, bend)),
@@ -136,9 +137,7 @@ def surveyed(
     zeros = jnp.zeros_like(last.weights)
     start = _Survey(first.astype(jnp.int32), point, zeros, zeros[0], zeros)
     whole = 1 + directions + _RELATIVE
-    survey = lax.while_loop(
-        lambda survey: survey.count < jnp.minimum(evaluations + start.count, whole), evaluate, start
-    )
+    survey = lax.while_loop(lambda survey: survey.made < jnp.minimum(evaluations + start.made, whole), evaluate, start)
     centre = survey.centre
 
     # A limit counts as no further off than the variables' size. Else a constraint that is level here, as ‖x‖² is at 0,
@@ -157,4 +156,4 @@ def surveyed(
         stiffness=where(jnp.isfinite(stiffness) & (stiffness > tiny(x)), stiffness, last.stiffness),
         tolerances=max(tolerances.rounding / 2, tolerances.ftol, _TIGHTEST) * terms,
     )
-    return select(survey.count == whole, gauge, last), centre, survey.count - start.count
+    return select(survey.made == whole, gauge, last), centre, survey.made - start.made

@@ -118,18 +118,20 @@ class Lagrangian:
 
     def arguments(self, batch: tuple[int, ...]) -> tuple[tuple[Any, ...], list[bool]]:
         """Return the arguments that follow the objective's, and which of their numbers are batched."""
-        sides: tuple[list[Any], list[Any]] = [], []
+        lowers: list[Any] = []
+        uppers: list[Any] = []
         for place, (each, layout) in enumerate(zip(self.constraints, self.layouts, strict=True)):
-            limits = (
-                side if side is not None else absent for side, absent in ((each.lower, -np.inf), (each.upper, np.inf))
-            )
+            least = -np.inf if each.lower is None else each.lower
+            most = np.inf if each.upper is None else each.upper
             try:
-                read, vary = read_constraints(*limits, None, layout, batch, whose="its value's")  # type: ignore[call-arg, misc]
+                read: Any = read_constraints(least, most, None, layout, batch, whose="its value's")
             except ValueError as error:
                 raise ValueError(f"in constraint {place}, {error}") from None
-            for side, parts, flags in zip(sides, read or (), vary, strict=False):
-                side += zip(parts, flags, layout.shapes, strict=True)
-        (lower, lower_varies), (upper, upper_varies) = (_joined(side, batch) for side in sides)
+            limits, vary = read
+            lowers += zip(limits.lower, vary.lower, layout.shapes, strict=True)
+            uppers += zip(limits.upper, vary.upper, layout.shapes, strict=True)
+        lower, lower_varies = _joined(lowers, batch)
+        upper, upper_varies = _joined(uppers, batch)
         penalty = Penalty.none(lower.shape[-1], self.layout.dtype)
         return (lower, upper, penalty), [lower_varies, upper_varies] + [False] * len(penalty)
 

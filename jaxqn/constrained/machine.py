@@ -98,7 +98,7 @@ class Multipliers(Machine):
         posed = self._round(state, problem)
         # A CPU skips this loop of one step. A branch would hide the objective from `subroutines.py`.
         state = state._replace(paused=state.paused & ~over)
-        state = iterate(paused, lambda state, _: self.inner.review(state, posed), state, most=1)
+        state = iterate(paused, lambda state, _: self.inner.review(state, posed), state, most=1)  # type: ignore[arg-type, return-value]
         ended = now & (over | ~running(state))
         return select(ended, self._after_round(state, problem, ended), state)
 

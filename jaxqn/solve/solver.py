@@ -92,9 +92,8 @@ class Solver:
 
     def init(self, x0: PyTree, *args: Any, warm_start: Result | None = None) -> SolverState:
         """Evaluate the objective at `x0`, and return the first state."""
-        layout, machine, _, _, problem = pose_minimization(
-            self._objective(), x0, args, self._options, warm_start, stored=True
-        )
+        posed = pose_minimization(self._objective(), x0, args, self._options, warm_start, stored=True)
+        layout, machine, problem = posed.layout, posed.machine, posed.problem
         blank = jitted(_blank, machine)(problem)
         inner = jitted(_step, machine)(blank, problem._replace(x0=(), model=None if warm_start is None else ()))
         return SolverState(inner, cast(problem.settings.method, layout.dtype), layout, machine.objective.dtype)
@@ -110,7 +109,8 @@ class Solver:
         """Return the state before any evaluation, for `ask` and `tell`."""
         if self._options.has_aux:
             raise ValueError("has_aux does not apply to ask and tell: the caller has the aux already")
-        layout, machine, _, _, problem = pose_minimization(None, x0, (), self._options, None, stored=True)
+        posed = pose_minimization(None, x0, (), self._options, None, stored=True)
+        layout, machine, problem = posed.layout, posed.machine, posed.problem
         blank = jitted(_blank, machine)(problem)
         return SolverState(blank, cast(problem.settings.method, layout.dtype), layout, machine.objective.dtype)
 

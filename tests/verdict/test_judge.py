@@ -107,7 +107,7 @@ def test_a_point_that_is_not_finite_is_higher():
 def test_a_model_that_rounding_has_made_indefinite_proves_nothing():
     options = Options(gtol=None, maxiter=10, maxfev=None, has_aux=False, history=False, lower=None, upper=None)
     x = jnp.linspace(1, 2, 40)
-    _, machine, _, _, problem = pose_minimization(lambda x: x @ x, x, (), options, warm_start=None)
+    _, machine, _, _, problem, *_ = pose_minimization(lambda x: x @ x, x, (), options, warm_start=None)
 
     @jax.jit
     def gap(sign):
