@@ -29,6 +29,7 @@ nav:
   - recipes.md
   - least-squares.md
   - bounds.md
+  - constraints.md
   - switching.md
   - choosing.md
   - methods.md

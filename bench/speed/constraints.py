@@ -15,7 +15,7 @@ from bench.problems.hock_schittkowski import Problem
 _STARTS = 4  # a problem's own, and three that are moved
 _FEASIBLE, _NEAR = 1e-6, 1e-5  # the most violation, and the most relative excess in f, of a right answer
 _SAMPLE = 128  # portfolios that SLSQP solves
-_LOOSEST = 1e-7  # SLSQP's tolerance at which its values are right to a millionth
+_LOOSEST = 1e-7  # SLSQP's tolerance. Its values are then off by up to 5e-5, which is about as ours are in float32
 
 
 def _ours(p: Problem) -> list[tuple[np.ndarray, bool, int]]:

@@ -183,7 +183,10 @@ def scipy_method(
     from scipy.optimize import OptimizeResult, OptimizeWarning
 
     if constraints is not None and (not isinstance(constraints, list | tuple) or len(constraints)):
-        raise ValueError("jaxqn.scipy_method takes bounds but no constraints; use SciPy's 'SLSQP' or 'trust-constr'")
+        raise ValueError(
+            "jaxqn.scipy_method takes bounds but no constraints; if your functions are JAX, give the same constraints "
+            "to jaxqn.minimize, and else use SciPy's 'SLSQP' or 'trust-constr'"
+        )
     for name in ("hess", "hessp"):
         if others.pop(name, None) is not None:
             warnings.warn(
