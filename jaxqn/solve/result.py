@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -93,6 +94,8 @@ def _dense(H: InverseHessian) -> Array:
 class Result:
     """The end of a solve, with SciPy's field names. In a batch each has a leading axis.
 
+    `result[i]` is the result of some of a batch's problems, by an integer, a slice, a mask or an array of places.
+
     Attributes:
         x: The last accepted point, shaped like x0.
         fun: The value at x, with the L1 penalty if there is one.
@@ -150,6 +153,24 @@ class Result:
         with jax.debug_nans(False):
             return (jnp if isinstance(gap, jax.Array) else np).where(gap < 0, gap.dtype.type(np.nan), gap)
 
+    def best(self) -> "Result":
+        """Return the problem of a batch that succeeded with the least `fun` or, if none did, has the least finite one.
+
+        It works under `jit`. Check its `success`.
+        """
+        if self.status.size == 0:
+            raise ValueError("an empty batch has no best problem")
+        return _taken(self, _place_of_best(self.success, self.fun))
+
+    def __getitem__(self, index: Any) -> "Result":
+        if isinstance(index, str):
+            raise TypeError(f"a Result's fields are attributes: write result.{index}")
+        if not self.status.shape:
+            raise TypeError("this is the result of one problem, and only a batch can be indexed")
+        places = np.arange(self.status.size).reshape(self.status.shape)
+        # NumPy refuses an index that is out of range, where JAX would give the last problem.
+        return _taken(self, _library(index).asarray(places)[index])
+
     @property
     def _grade(self) -> Any:
         return 0 * self.status + int(Grade.NONE) if self.grade is None else self.grade
@@ -181,6 +202,33 @@ class Result:
         if status.size:
             lines.append(f"nit: mean {nit.mean():.1f}, max {nit.max()}; nfev: mean {nfev.mean():.1f}, max {nfev.max()}")
         return "\n  ".join(lines)
+
+
+def _library(*values: Any) -> Any:
+    """Return NumPy, which compiles nothing, unless a value is traced."""
+    return jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)) else np
+
+
+def _place_of_best(success: Array, fun: Array) -> Array:
+    xp = _library(success, fun)
+    success, fun = xp.asarray(success), xp.asarray(fun)
+    eligible = xp.where(success.any(), success, xp.isfinite(fun))
+    return xp.argmin(xp.where(eligible, fun, np.inf))
+
+
+def _taken(result: Result, places: Any) -> Result:
+    """Return the problems at some places of the flattened batch. A result that is in NumPy stays there."""
+    leaves, skeleton = split(result)
+    on_host = not any(isinstance(leaf, jax.Array) for leaf in (*leaves, places))
+    take = _take if on_host else _compiled_take
+    return skeleton.fill(take(leaves, places, result.status.shape))
+
+
+def _take(leaves: list[Array], places: Array, batch: tuple[int, ...]) -> list[Array]:
+    return [leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :])[places] for leaf in leaves]
+
+
+_compiled_take = jax.jit(_take, static_argnums=2)
 
 
 def make_result(layout: Layout, method: Method | None, outcome: Outcome, shared: Any = False) -> Result:
