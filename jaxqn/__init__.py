@@ -29,7 +29,7 @@ from jaxqn.step.status import Status
 
 _moved.install(_moved.MOVED)
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "METHODS",

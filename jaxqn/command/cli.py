@@ -219,6 +219,8 @@ def _sweep(options: argparse.Namespace) -> None:
             return
         with _plain_warnings():
             reports.report(table, options.standardize)
+            if len(plan.contenders) > 1 and not options.no_cache:
+                print("A program that is on disk is only loaded. To compare the times to compile, use --no-cache.")
             if features is not None:
                 reports.blame_large_feature(table, features)
         if features is None:

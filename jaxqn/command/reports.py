@@ -25,7 +25,7 @@ _CHARTS = (
     *("path", "coefficients"),
 )
 FILES = (
-    *("results.csv", "summary.csv", "path.csv", "coefficients.csv", "solutions.npz"),
+    *("results.csv", "summary.csv", "methods.csv", "path.csv", "coefficients.csv", "solutions.npz"),
     *(f"{chart}.{kind}" for chart in _CHARTS for kind in ("png", "pdf")),
 )
 _SENSING_GRID = ["decay", "ridge"]
@@ -68,6 +68,8 @@ def report(table: pd.DataFrame, standardized: bool) -> None:
         for status, count in rows["status"][~solved].value_counts().items():
             print(f"  {count:,} ended with {status}. {Status[status].message}")
         print(f"  evaluations: mean {rows['nfev'].mean():.1f}, max {rows['nfev'].max()}")
+        for choice in table.attrs["choices"].get(method, ()):
+            print(f"  chose {choice}")
         print(f"  compile {seconds['compile']:.2f} s, run {seconds['run']:.2f} s")
         if "held_out_loss" in table and rows["held_out_loss"].notna().any():
             path = classifiers.path_table(rows).loc[method]
@@ -80,6 +82,22 @@ def report(table: pd.DataFrame, standardized: bool) -> None:
                 end = "largest, so the features may tell little" if best == path.index.max() else "smallest"
                 advice = "" if standardized else "; try --standardize"
                 warnings.warn(f"the best lambda is at an end of the grid, the {end}{advice}", stacklevel=1)
+
+
+def _methods(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a row for each method, with its seconds over the whole sweep."""
+    rows = [
+        {
+            "method": method,
+            "chose": "; ".join(table.attrs["choices"].get(method, ())),
+            "solves": solves,
+            "compile_seconds": table.attrs["seconds"][method]["compile"],
+            "run_seconds": table.attrs["seconds"][method]["run"],
+            "device": table.attrs["device"],
+        }
+        for method, solves in table["method"].value_counts(sort=False).items()
+    ]
+    return pd.DataFrame(rows)
 
 
 def blame_large_feature(table: pd.DataFrame, features: Features) -> None:
@@ -144,6 +162,7 @@ def write(table: pd.DataFrame, out: Path, features: Features | None) -> None:
     """Write the tables, the solutions and the plots."""
     write_csv(table, out / "results.csv")
     write_csv(_summary(table, by_point=features is None), out / "summary.csv")
+    write_csv(_methods(table), out / "methods.csv")
     if features is not None:
         write_csv(classifiers.path_table(table), out / "path.csv")
     x = None

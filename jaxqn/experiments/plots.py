@@ -1,5 +1,6 @@
 """Pictures of a sweep's table. Each function returns a Matplotlib figure; use `savefig` to keep it."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter, PercentFormatter, ScalarFormatter
 
 from jaxqn import _checks as check
-from jaxqn.experiments.profiles import need_history, summary
+from jaxqn.experiments.profiles import need_history, pooled, summary
 from jaxqn.linalg import ceil_div
 
 # The counts of these share no factor, so that lines differ without their colours, and no two of 40 look alike.
@@ -19,6 +20,7 @@ _MOST_PANELS = 12  # that one figure can show legibly
 _MOST_PATHS = 200  # of coefficients, beyond which they are one smear
 _NAMED_PATHS = 6  # that a legend has room for
 _RATIO_TICKS = (1, 1.25, 1.5, 2, 3, 5, 10, 30, 100, 1000)
+_CAPTION_WIDTH = 70  # characters that fit above a panel
 _POINTS = 300  # on a curve
 _LABELS = {"max_jac": "max|gradient|", "fun": "objective", "gap": "f − f*"}
 _GAIN_LINEAR_BELOW = 1e-8  # methods that have all but converged differ by many decades, so the rest is logarithmic
@@ -49,6 +51,13 @@ def _figure(panels: int = 1) -> tuple[Figure, list[Any]]:
         ax.grid(alpha=0.3)
         ax.set_axisbelow(True)
     return figure, axes
+
+
+def _say_pooled(ax: Any, text: str) -> None:
+    """Write what a panel pools between it and its title."""
+    lines = textwrap.wrap(_plain(text), _CAPTION_WIDTH)
+    ax.annotate("\n".join(lines), (0.5, 1.01), xycoords="axes fraction", ha="center", va="bottom", fontsize="small")
+    ax.set_title(ax.get_title(), pad=8 + 10 * len(lines))  # in points
 
 
 def _with_legend(figure: Figure, note: str = "") -> Figure:
@@ -84,6 +93,7 @@ def plot_convergence(table: pd.DataFrame, quantity: str = "max_jac", against: st
     check.choice("quantity", quantity, _LABELS)
     cost = "nfev" if check.choice("against", against, ("evaluations", "steps")) == "evaluations" else "nit"
     tolerance = table.attrs.get("gtol") if quantity == "max_jac" else None
+    captions = {problem: pooled(solves) for problem, solves in table.groupby("problem", sort=False)}
     table = table.assign(least=table["history_fun"].map(np.fmin.reduce))
     table.attrs = {}  # pandas would copy them for every row
     table["least"] = table.groupby(["problem", "instance"])["least"].transform("min")
@@ -123,6 +133,7 @@ def plot_convergence(table: pd.DataFrame, quantity: str = "max_jac", against: st
             )
         scale = "log" if np.all(values >= 0) and np.any(values > 0) else "linear"
         ax.set(title=_plain(problem), xlabel=against, ylabel=_LABELS[quantity], yscale=scale)
+        _say_pooled(ax, captions[problem])
     note = "Line: median, to a filled mark once half have converged. Band: 10th to 90th percentile."
     return _with_legend(
         figure, note + "\nf* is the least f that any method reached on the instance." * (quantity == "gap")
@@ -153,6 +164,7 @@ def plot_profile(profile: pd.DataFrame, title: str = "", largest: float = 10.0) 
         xlabel=xlabel,
         ylabel="share of problems",
     )
+    _say_pooled(ax, profile.attrs.get("pooled", ""))
     return _with_legend(figure)
 
 
@@ -176,6 +188,7 @@ def plot_failures(table: pd.DataFrame) -> Figure:
     for bars in ax.containers:
         ax.bar_label(bars, fmt=lambda rate: f"{100 * rate:.3g}%", fontsize="x-small")
     ax.set(title="Failure rates", ylabel="not converged", ylim=(0, max(0.05, 1.15 * rates.max(axis=None))))
+    _say_pooled(ax, pooled(table))
     return _with_legend(figure)
 
 
@@ -192,6 +205,7 @@ def plot_secants(table: pd.DataFrame) -> Figure:
     _bars(ax, pd.DataFrame(shares).fillna(0).sort_index(), table)
     ax.yaxis.set_major_locator(MaxNLocator(steps=[1, 2, 5, 10]))
     ax.set(title="Secants in use", xlabel="secants in the update", ylabel="share of steps")
+    _say_pooled(ax, f"The steps of {pooled(table)}")
     return _with_legend(figure)
 
 
@@ -204,6 +218,7 @@ def plot_path(path: pd.DataFrame) -> Figure:
         ax.plot(losses.index, losses, label=_plain(method), **style)
         ax.plot(losses.idxmin(), losses.min(), "o", color=style["color"])
     ax.set(title="Cross-validation", xlabel="λ", ylabel="held-out loss", xscale="log")
+    _say_pooled(ax, "Means over the folds and the labels")
     return _with_legend(figure)
 
 
@@ -220,4 +235,5 @@ def plot_coefficients(table: pd.DataFrame, x: np.ndarray, names: list[str]) -> F
             ax.plot(paths.index, paths[feature], label=_plain(names[feature]), **_style(number))
         ax.set(title=_plain(label), xlabel="λ", ylabel="coefficient", xscale="log")
         ax.legend(fontsize="x-small")
+        _say_pooled(ax, "Means over the folds")
     return figure

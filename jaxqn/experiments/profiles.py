@@ -9,6 +9,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from jaxqn.readers.columns import counted
+
 _PROBLEM = ["problem", "instance"]
 
 
@@ -32,6 +34,14 @@ def summary(table: pd.DataFrame, by: Sequence[str] = ()) -> pd.DataFrame:
     return found.iloc[np.argsort(points.to_numpy(), kind="stable")]
 
 
+def pooled(table: pd.DataFrame) -> str:
+    """Say what one method's curve or bar pools: how many solves, and what differs between them."""
+    solves = table.drop_duplicates(_PROBLEM)
+    names = [name for name in dict.fromkeys(["problem", *table.attrs.get("grid", ()), "seed"]) if name in solves]
+    varying = [f"{name} ({count:,})" for name in names if (count := solves[name].nunique()) > 1]
+    return counted(len(solves), "solve") + " a method" + (f", over {', '.join(varying)}" if varying else "")
+
+
 def need_history(table: pd.DataFrame) -> None:
     """Refuse a table that has no histories."""
     if "history_fun" not in table:
@@ -44,11 +54,13 @@ def best_so_far(row: pd.Series, column: str, evaluations: np.ndarray | float) ->
     return np.fmin.accumulate(row[column])[np.maximum(reached, 0)]
 
 
-def _distribution(measures: pd.DataFrame, start: float) -> pd.DataFrame:
+def _distribution(table: pd.DataFrame, measures: pd.DataFrame, start: float) -> pd.DataFrame:
     values = measures.to_numpy(float)
     taus = np.unique(np.append(values[np.isfinite(values)], start))
     shares = {name: np.searchsorted(np.sort(measures[name].to_numpy(float)), taus, side="right") for name in measures}
-    return pd.DataFrame(shares, index=pd.Index(taus, name="tau")) / len(measures)
+    profile = pd.DataFrame(shares, index=pd.Index(taus, name="tau")) / len(measures)
+    profile.attrs = {"pooled": pooled(table)}
+    return profile
 
 
 def _by_method(table: pd.DataFrame, values: pd.Series) -> pd.DataFrame:
@@ -59,7 +71,7 @@ def _by_method(table: pd.DataFrame, values: pd.Series) -> pd.DataFrame:
 def _ratios(table: pd.DataFrame, costs: pd.Series) -> pd.DataFrame:
     wide = _by_method(table, costs)
     best = wide.min(axis=1)
-    return _distribution(wide.div(best, axis=0).mask(wide.eq(best, axis=0) & np.isfinite(wide), 1), 1)
+    return _distribution(table, wide.div(best, axis=0).mask(wide.eq(best, axis=0) & np.isfinite(wide), 1), 1)
 
 
 def performance_profile(table: pd.DataFrame, cost: str = "nfev") -> pd.DataFrame:
@@ -99,4 +111,4 @@ def gain_profile(table: pd.DataFrame, mu: float = 6.0) -> pd.DataFrame:
         values = np.array([best_so_far(row, "history_fun", budget) for _, row in rows.iterrows()])
         spread = values.max() - values.min()
         gains |= dict(zip(rows.index, (values - values.min()) / (spread if spread > 0 else 1), strict=True))
-    return _distribution(_by_method(table, pd.Series(gains, dtype=float)), 0)
+    return _distribution(table, _by_method(table, pd.Series(gains, dtype=float)), 0)

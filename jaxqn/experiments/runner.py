@@ -24,14 +24,15 @@ from jaxqn.experiments import processes
 from jaxqn.experiments.contenders import Contender, contenders_from
 from jaxqn.experiments.instances import Instances
 from jaxqn.experiments.manifest import Description
-from jaxqn.experiments.store import HISTORY, POINT, SOLUTION, Part, Store, assemble, instances_of, with_seconds
+from jaxqn.experiments.store import HISTORY, POINT, SOLUTION, Part, Store, assemble, instances_of, with_account
 from jaxqn.experiments.tasks import Task
 from jaxqn.linalg import ceil_div
 from jaxqn.methods.base import Method
-from jaxqn.methods.registry import resolve
+from jaxqn.methods.registry import auto_choice, resolve
 from jaxqn.searches.base import LineSearch
 from jaxqn.solve.minimize import minimize_batch
-from jaxqn.solve.options import Options
+from jaxqn.solve.options import Batch, Options
+from jaxqn.solve.problems import pose_minimization
 from jaxqn.solve.result import Result
 from jaxqn.step.interface import NO_LIMIT
 from jaxqn.step.status import Status
@@ -58,13 +59,19 @@ def _batches(runs: np.ndarray, most: int) -> list[tuple[np.ndarray, int]]:
     return [(runs[block].ravel(), real * length) for block, real in blocks]
 
 
-def solve_instances(instances: Instances, x0: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Result:
-    """Solve a batch of a task's problems."""
+def _call(instances: Instances, args: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[Any, ...], Any]:
+    """Return the `args`, the `in_axes` and the `l1` of a batch of a task's problems."""
     task = instances.task
     shared = instances.shared
     axes = (*[None] * len(shared), *[0] * len(args))
     l1 = None if task.l1 is None else jax.vmap(task.l1, axes)(*shared, *args)
-    return jax.block_until_ready(minimize_batch(task.fun, x0, (*shared, *args), in_axes=(0, *axes), l1=l1, **options))
+    return (*shared, *args), (0, *axes), l1
+
+
+def solve_instances(instances: Instances, x0: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Result:
+    """Solve a batch of a task's problems."""
+    args, in_axes, l1 = _call(instances, args)
+    return jax.block_until_ready(minimize_batch(instances.task.fun, x0, args, in_axes=in_axes, l1=l1, **options))
 
 
 class Job(NamedTuple):
@@ -76,24 +83,64 @@ class Job(NamedTuple):
     real: int  # the rest are padding
     options: dict[str, Any]
 
-    def compile(self) -> tuple[Any, tuple[Any, ...]]:
-        """Compile the solve if need be, by one that stops at each start. Returns the starts and the arguments."""
-        x0, args = self.instances.make(self.rows)
-        if self.options["devices"] is not None:  # every process has made the whole batch
-            x0, args = jax.device_get((x0, args))
+    def inputs(self) -> tuple[Any, tuple[Any, ...]]:
+        """Return the starts and the arguments."""
+        made = jax.block_until_ready(self.instances.make(self.rows))
+        return made if self.options["devices"] is None else jax.device_get(made)  # each process makes the whole batch
+
+    def compile(self, x0: Any, args: tuple[Any, ...]) -> float:
+        """Compile the solve if need be, by one that stops at each start. Returns the seconds that it took."""
+        began = time.perf_counter()
         solve_instances(self.instances, x0, args, self.options | {"maxfev": 1})
-        return x0, args
+        return time.perf_counter() - began
+
+    def choice(self, x0: Any, args: tuple[Any, ...]) -> str | None:
+        """Return what `"auto"` is for this batch, or None for any other method."""
+        args, in_axes, l1 = _call(self.instances, args)
+        options = Options(method=self.contender.method, l1=l1, gtol=None, maxiter=NO_LIMIT, maxfev=NO_LIMIT)
+        if not options.automatic:
+            return None
+        batch = Batch.checked(in_axes=in_axes, chain=self.options["chain"], lanes=None, devices=None, progress=False)
+        posed = pose_minimization(self.instances.task.fun, x0, args, options, None, batch)
+        return auto_choice(posed.layout.size, posed.work, dense=False, bounded=options.bounded)
 
 
-def _solve(job: Job, solutions: bool) -> Part:
+def _compile_side_by_side(jobs: list[Job]) -> dict[str, float]:
+    """Compile each method's first batch, one on each core, and return the seconds of each by its label.
+
+    No solve runs meanwhile, so that the methods' times compare.
+    """
+    firsts: dict[str, Job] = {}
+    for job in jobs:
+        firsts.setdefault(job.contender.label, job)
+    wide = jax_setting("jax_enable_x64")
+
+    def prepare(job: Job) -> float:
+        with jax.enable_x64(wide):  # JAX's context managers do not reach other threads
+            return job.compile(*job.inputs())
+
+    if len(firsts) < 2 or cores() < 2:
+        return {}
+    pool = ThreadPoolExecutor(cores())
+    try:
+        begun = {}
+        with contextlib.suppress(RuntimeError):  # no thread can be started once the main script has ended
+            begun = {label: pool.submit(prepare, job) for label, job in firsts.items()}
+        # An error there comes up again when the job is run.
+        return {label: future.result() for label, future in begun.items() if future.exception() is None}
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _solve(job: Job, solutions: bool, compiled_ahead: float) -> Part:
     instances, contender, rows, real, options = job
     task = instances.task
+    x0, args = job.inputs()
+    compiling = compiled_ahead or job.compile(x0, args)
     began = time.perf_counter()
-    x0, args = job.compile()
-    compiled = time.perf_counter()
     result = solve_instances(instances, x0, args, options | {"maxfev": NO_LIMIT})
     result = jax.device_get(result)
-    finished = time.perf_counter()
+    running = time.perf_counter() - began
 
     largest = [
         np.abs(np.asarray(leaf)).reshape(len(rows), -1).max(1, initial=0) for leaf in jax.tree.leaves(result.jac)
@@ -122,7 +169,7 @@ def _solve(job: Job, solutions: bool) -> Part:
             [np.reshape(np.asarray(leaf), (len(rows), -1)) for leaf in jax.tree.leaves(result.x)]
         )[kept]
     part[POINT] = part["instance"] // len(instances.axes["seed"])
-    return with_seconds(part, compiled - began, finished - compiled)
+    return with_account(part, compiling, running, job.choice(x0, args))
 
 
 def _check_names(task: Task, names: Any, taken: Any) -> None:
@@ -269,37 +316,16 @@ class Sweep:
                 for rows, real in _batches(left, size) if len(left) else ():
                     yield Job(instances, contender, rows, real, options)
 
-    @contextlib.contextmanager
-    def _compiling_ahead(self, jobs: list[Job]) -> Iterator[None]:
-        """Compile the later methods on the other cores meanwhile. Devices must all run programs in one order."""
-        firsts: dict[str, Job] = {}
-        for job in jobs:
-            firsts.setdefault(job.contender.label, job)
-        wide = jax_setting("jax_enable_x64")
-
-        def prepare(job: Job) -> None:
-            with jax.enable_x64(wide):  # JAX's context managers do not reach other threads
-                job.compile()
-
-        pool = ThreadPoolExecutor(cores())
-        try:
-            if self.mesh is None and len(firsts) > 1 and cores() > 1:
-                with contextlib.suppress(RuntimeError):  # no thread can be started once the main script has ended
-                    for job in firsts.values():
-                        pool.submit(prepare, job)  # an error there comes up again when the job is run
-            yield
-        finally:
-            pool.shutdown(cancel_futures=True)
-
     def run(self, progress: bool) -> pd.DataFrame:
         """Solve what is left, and return the whole table."""
         jobs = list(self._jobs())
         total = len(self.contenders) * sum(map(len, self.families))
         shown = progress and processes.is_writer(self.mesh)
         bar = QuietBar(total=total, initial=total - sum(job.real for job in jobs), unit="solve", disable=not shown)
-        with bar, self._compiling_ahead(jobs):
+        with bar:
+            ahead = _compile_side_by_side(jobs) if self.mesh is None else {}  # devices must run programs in one order
             for job in jobs:
-                self.parts.append(_solve(job, self.solutions))
+                self.parts.append(_solve(job, self.solutions, ahead.pop(job.contender.label, 0.0)))
                 if self.store is not None:
                     processes.from_writer(self.mesh, functools.partial(self.store.put, self.parts[-1]))
                 bar.update(job.real)

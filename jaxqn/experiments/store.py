@@ -23,13 +23,14 @@ import pandas as pd
 from jaxqn.experiments import manifest as manifests
 from jaxqn.experiments.manifest import Description, seeds_of
 
-FORMAT = 4
+FORMAT = 5
 HISTORY = "history_"
 SOLUTION = "solution"
 Part = dict[str, np.ndarray]
 
 POINT = "_point"  # the number of a row's point in its grid, which more seeds do not change
 _SECONDS = "_seconds"
+_CHOICE = "_choice"
 
 
 def write_atomically(path: Path, content: bytes, overwrite: bool = True) -> None:
@@ -167,9 +168,9 @@ class Store:
         self.whole.add(number)
 
 
-def with_seconds(part: Part, compiling: float, running: float) -> Part:
-    """Add a part's timings. They stay out of the rows, so that a resumed sweep gives the same table."""
-    return part | {_SECONDS: np.array([compiling, running])}
+def with_account(part: Part, compiling: float, running: float, choice: str | None) -> Part:
+    """Add a part's timings, and what `"auto"` chose. They are not rows, so a resumed sweep gives the same table."""
+    return part | {_SECONDS: np.array([compiling, running])} | ({} if choice is None else {_CHOICE: np.array(choice)})
 
 
 def instances_of(part: Part, seeds: list[int]) -> np.ndarray:
@@ -181,7 +182,7 @@ def instances_of(part: Part, seeds: list[int]) -> np.ndarray:
 
 
 def _frame(part: Part, seeds: list[int]) -> pd.DataFrame:
-    columns: dict[str, Any] = {name: values for name, values in part.items() if name not in (_SECONDS, POINT)}
+    columns: dict[str, Any] = {name: values for name, values in part.items() if name not in (_SECONDS, _CHOICE, POINT)}
     columns["instance"] = instances_of(part, seeds)
     for name in [name for name in columns if name.startswith(HISTORY)]:
         columns[name] = pd.Series(np.split(columns[name], np.cumsum(part["nit"] + 1)[:-1]), dtype=object)
@@ -191,22 +192,26 @@ def _frame(part: Part, seeds: list[int]) -> pd.DataFrame:
 
 
 def assemble(parts: Iterable[Part], sweep: Description) -> pd.DataFrame:
-    """Join parts into a table, by task, method and instance. `attrs` has the seconds, the tolerance and the dtype."""
+    """Join parts into a table, by task, method and instance. `attrs` has what holds for many rows."""
     groups: dict[tuple[str, str], list[pd.DataFrame]] = {
         (task["name"], label): [] for task in sweep["tasks"] for label in sweep["methods"]
     }
     seconds: dict[str, dict[str, float]] = {}
+    choices: dict[str, list[str]] = {}
     for part in parts:
         method = str(part["method"][0])
         groups[str(part["problem"][0]), method].append(_frame(part, seeds_of(sweep)))
         total = seconds.setdefault(method, {"compile": 0.0, "run": 0.0})
         total["compile"] += float(part[_SECONDS][0])
         total["run"] += float(part[_SECONDS][1])
+        if _CHOICE in part:
+            choices[method] = sorted({*choices.get(method, ()), str(part[_CHOICE])})
     frames = [
         pd.concat(group).drop_duplicates("instance").sort_values("instance") for group in groups.values() if group
     ]
     table = pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
-    table.attrs |= {"seconds": seconds, "gtol": sweep["gtol"], "dtype": sweep["precision"]}
+    table.attrs |= {"seconds": seconds, "choices": choices, "gtol": sweep["gtol"], "dtype": sweep["precision"]}
+    table.attrs["grid"] = list(dict.fromkeys(name for task in sweep["tasks"] for name in task["grid"]))
     return table
 
 

@@ -86,20 +86,35 @@ def measuring_pays(n: int, work: Work) -> bool:
     return n + n**3 // work.cost <= _SAVED * work.problems
 
 
-def _auto(n: int, work: Work | None, dense: bool, bounded: bool) -> Method:
-    """See docs/choosing.md for the reasons."""
+# What `"auto"` can be, as a sweep's methods are written.
+_FOR_NETWORKS = "bfgs(scaling=limited)"
+_MULTISECANT = "ms_bfgs(scaling=limited)"
+_DENSE = "bfgs(scaling=mild, secant=biggs)"
+_LONG_MEMORY = "lbfgs(memory=20, secant=biggs, diagonal=True)"
+_SHORT_MEMORY = "lbfgs(memory=10, secant=biggs, diagonal=True)"
+_AUTOMATIC = {
+    _FOR_NETWORKS: bfgs(scaling="limited"),
+    _MULTISECANT: ms_bfgs(scaling="limited"),
+    _DENSE: bfgs(scaling="mild", secant="biggs"),
+    _LONG_MEMORY: lbfgs(20, secant="biggs", diagonal=True),
+    _SHORT_MEMORY: lbfgs(10, secant="biggs", diagonal=True),
+}
+
+
+def auto_choice(n: int, work: Work | None, dense: bool, bounded: bool) -> str:
+    """Return what `"auto"` is for n variables. See docs/choosing.md for the reasons."""
     if work is None:
         dense |= n <= DENSE_UP_TO and not bounded
     elif work.layered and DENSE_UP_TO < n <= _NETWORK_UP_TO and n * n <= work.cost:
-        return bfgs(scaling="limited")
+        return _FOR_NETWORKS
     elif not bounded and n <= _HIDDEN_UP_TO:
         costly = work.cost >= max(_COSTLY, _MULTISECANT_SHARE * n * n) and work.cost * work.problems >= _LONG_JOB
         if costly and not (work.layered or work.shared):
-            return ms_bfgs(scaling="limited")
+            return _MULTISECANT
         dense |= n <= _CHEAP_UP_TO or _SHARE * n * n <= work.cost or work.layered and n <= DENSE_UP_TO
     if dense:
-        return bfgs(scaling="mild", secant="biggs")
-    return lbfgs(20 if n <= LONG_MEMORY_UP_TO else 10, secant="biggs", diagonal=True)
+        return _DENSE
+    return _LONG_MEMORY if n <= LONG_MEMORY_UP_TO else _SHORT_MEMORY
 
 
 def describe(name: str) -> str:
@@ -123,7 +138,7 @@ def resolve(
     """
     method = check_method(method)
     if isinstance(method, str):
-        method = _auto(n, work, dense, bounded) if method == "auto" else METHODS[method]
+        method = _AUTOMATIC[auto_choice(n, work, dense, bounded)] if method == "auto" else METHODS[method]
     if method.dense:
         check_matrix(n, dtype, "use a limited-memory method, 'lbfgs' or 'ms_lbfgs'")
     return method

@@ -28,7 +28,7 @@ def as_tuple(args: Any) -> tuple[Any, ...]:
 
 
 def _result(posed: Posed, plan: Plan, errors: bool | str) -> Result:
-    layout, machine, source, grid, problem, lagrangian = posed
+    layout, machine, source, grid, problem, lagrangian, _ = posed
     leaves, tree = jax.tree.flatten(problem)
     if plan.mesh is not None:
         leaves = [place(leaf, varies, plan.mesh) for leaf, (varies,) in zip(leaves, grid.axes, strict=True)]

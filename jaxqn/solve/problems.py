@@ -49,6 +49,7 @@ class Posed(NamedTuple):
     grid: Grid
     problem: Problem
     lagrangian: Lagrangian | None = None  # if there are constraints
+    work: Work | None = None  # what `"auto"` goes by
 
 
 class _Inputs(NamedTuple):
@@ -229,7 +230,8 @@ def pose_minimization(
             may_share=may_share,
             errors=options.errors and forms_matrix and objective.products is not None,
         )
-        return inputs.posed(Multipliers.around(machine) if constraints else machine, source, problem, varies)
+        posed = inputs.posed(Multipliers.around(machine) if constraints else machine, source, problem, varies)
+        return posed._replace(work=work)
 
     return in_any_form(attempt, args)
 

@@ -36,6 +36,11 @@ def test_the_summary_has_a_row_for_each_method_and_point(tmp_path, capsys):
     assert len(summary) == 2 * 2 * 2
     assert (row["mean_nit"], row["std_nit"]) == pytest.approx((rows["nit"].mean(), rows["nit"].std()))
     assert (row["dtype"], row["gtol"], row["device"]) == ("float64", 1e-6, "cpu")
+    methods = pd.read_csv(tmp_path / "methods.csv", index_col="method")
+    seconds = experiments.load(tmp_path).attrs["seconds"]["bfgs(initial_scale=1)"]
+    assert methods.loc["bfgs(initial_scale=1)", ["compile_seconds", "run_seconds"]].tolist() == pytest.approx(
+        [seconds["compile"], seconds["run"]]
+    )
     assert "features, which was 5" in fails(capsys, *SMALL, "--features", "6", "--out", tmp_path)
 
 

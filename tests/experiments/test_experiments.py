@@ -219,3 +219,22 @@ def test_replacing_a_file_follows_its_link_and_keeps_its_mode(tmp_path):
 def test_a_method_is_described_as_format_1_described_it():
     assert set(runner._describe(jaxqn.ms_lbfgs())["rule"]) == {"kind", "secants", "exact_last", "eps_s", "eps_y"}
     assert runner._describe(jaxqn.ms_lbfgs(forget=False))["rule"]["forget"] is False
+
+
+def test_a_sweep_keeps_each_methods_seconds_and_what_auto_chose(tmp_path, monkeypatch):
+    monkeypatch.setattr(runner, "cores", lambda: 2)
+    monkeypatch.setattr(runner.Job, "compile", lambda job, *_: float(len(job.contender.label)))
+    experiments.sweep(TASK, ["auto", "lbfgs"], seeds=2, batch_size=2, progress=False, out=tmp_path)
+    table = experiments.load(tmp_path)
+    assert [each["compile"] for each in table.attrs["seconds"].values()] == [2 * 4, 2 * 5]
+    (choice,) = table.attrs["choices"].pop("auto")
+    assert not table.attrs["choices"]
+    named = experiments.sweep(TASK, choice, seeds=2, batch_size=2, progress=False)
+    assert np.array_equal(named["fun"], table.query("method == 'auto'")["fun"])
+
+
+def test_a_chart_says_what_it_pools(stored):
+    _, table = stored
+    profile = experiments.plot_profile(experiments.gain_profile(table))
+    for figure in (experiments.plot_convergence(table), experiments.plot_failures(table), profile):
+        assert "6 solves a method, over spread (2), seed (3)" in [text.get_text() for text in figure.axes[0].texts]
