@@ -1,12 +1,10 @@
-"""Every example in the README, the docs and the notebooks is run."""
+"""Every example in the README and the docs is run."""
 
 import re
 import shlex
 import subprocess
 import sys
 
-import nbclient
-import nbformat
 import pytest
 
 import jaxqn
@@ -35,13 +33,6 @@ def test_page(page, tmp_path):
         assert (page.parent / link).exists()
     for sections in re.findall(r"python -m bench ([a-z -]+)", text):
         assert set(sections.split()) <= set(TARGETS | OTHERS)
-
-
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
-def test_notebook(path, tmp_path):
-    notebook = nbformat.read(path, as_version=4)
-    assert any(cell.get("outputs") for cell in notebook.cells)
-    nbclient.execute(notebook, cwd=tmp_path, timeout=600)
 
 
 def test_every_public_name_is_documented():

@@ -7,7 +7,7 @@ from bench.speed import soak, wide_soak
 
 @pytest.mark.parametrize(
     "case",
-    [("auto", "float64", "free", 10), ("least_squares", "float64", "box", 10), ("ms_lbfgs", "float64", "box", 10)],
+    [("auto", "float32", "free", 10), ("least_squares", "float32", "box", 10), ("ms_lbfgs", "float64", "box", 10)],
     ids=str,
 )
 def test_no_claim_is_false(case, lenient):

@@ -11,8 +11,6 @@ import jaxqn
 from jaxqn import Status
 from tests.helpers import rosenbrock
 
-LEADERS = ["auto", "lbfgs", "ms_lbfgs", "bfgsRS", "sqn"]
-
 # Functions of one size share a compiled solver: `which` chooses among them, and `a` is a parameter.
 FUNCTIONS = {
     1: {
@@ -56,13 +54,17 @@ def run(method, search, dtype, name, x0, a=0.0, maxiter=1000, **options):
     return result
 
 
-SOLVERS = [(method, None) for method in LEADERS] + [("ms_lbfgs", jaxqn.armijo())]
-SOLVERS += [(jaxqn.lbfgs(20, secant="biggs", diagonal=True), None)]  # "auto" for more variables
+# Both kinds of model that "auto" can be, and a multisecant one with the other search. Every method has its own test.
+SOLVERS = {
+    "auto": ("auto", None),
+    "diagonal": (jaxqn.lbfgs(20, secant="biggs", diagonal=True), None),
+    "armijo": ("ms_lbfgs", jaxqn.armijo()),
+}
 
 
-@pytest.fixture(params=SOLVERS, ids=[*LEADERS, "armijo", "diagonal"])
+@pytest.fixture(params=SOLVERS)
 def solve(request):
-    return functools.partial(run, *request.param)
+    return functools.partial(run, *SOLVERS[request.param])
 
 
 @pytest.mark.parametrize(("name", "a"), [("flat", 1e4), ("cancelling", 0)])
