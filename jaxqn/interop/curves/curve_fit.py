@@ -117,15 +117,11 @@ def curve_fit(
         if not shape:
             _check_single(curves, loss)
 
-        first_start = inputs.in_dtype(
-            curves.p0[(0,) * (curves.p0.ndim - 1)] if curves.p0.size else np.ones(len(names)), dtype
-        )
+        first_start = curves.p0[(0,) * (curves.p0.ndim - 1)] if curves.p0.size else np.ones(len(names))
+        first_start = inputs.in_dtype(first_start, dtype)
         gaps = Gaps(model, points, curve)
         if nan_policy == "omit" or any(map(np.ma.isMaskedArray, jax.tree.leaves((points, y, sigma)))):
-            if shape and covariance is not None:
-                raise ValueError(
-                    "a covariance for sigma cannot go with missing points in a batch; fit those curves singly"
-                )
+            _check_gaps(covariance, batched=bool(shape))
             single = y if nan_policy == "omit" and not shape and not traced else None
             gaps = leave_out(f, gaps._replace(masks=True, omits_nan=nan_policy == "omit"), single, first_start)
         if keywords.minpack and math.prod(gaps.curve) < len(names):
@@ -221,6 +217,12 @@ def _check_finite(points: PyTree, y: Any, batched: bool, nan_policy: str | None,
                 extremes = np.ma.filled(np.ma.array([array.min(), array.max()]), 0)  # these need no copy, and show NaN
                 if not np.isfinite(extremes).all():
                     raise ValueError(f"{name} holds NaN or infinity. To leave NaN out, pass nan_policy='omit'")
+
+
+def _check_gaps(covariance: Any, batched: bool) -> None:
+    """Refuse what cannot go with missing points."""
+    if batched and covariance is not None:
+        raise ValueError("a covariance for sigma cannot go with missing points in a batch; fit those curves singly")
 
 
 def _check_single(curves: Curves, loss: str) -> None:
