@@ -23,7 +23,7 @@ def _tolerance(fit: Fit) -> float:
     return 1e-4 if fit.x0.dtype == np.float32 else 1e-6
 
 
-def plain(fit: Fit, x0: jax.Array, y: jax.Array) -> jax.Array:
+def textbook(fit: Fit, x0: jax.Array, y: jax.Array) -> jax.Array:
     """Levenberg-Marquardt as users write it: normal equations, Marquardt's scaling, and clipping to the box."""
 
     def step(carry):
@@ -88,7 +88,7 @@ def _nlsq(fit: Fit) -> Callable[[], Any]:
     return run
 
 
-BASELINES = {f"plain, chunks of {size}": functools.partial(_mapped, plain, size) for size in (10, 100)}
+BASELINES = {f"textbook, chunks of {size}": functools.partial(_mapped, textbook, size) for size in (10, 100)}
 COMPILED = {
     f"{name}, {label}": functools.partial(_mapped, solve, chunk)
     for name, solve in (("Optimistix", _optimistix), ("JAXopt", _jaxopt))

@@ -92,15 +92,15 @@ def _cold(function: Any, inputs: Any) -> float:
 
 
 def under_jit() -> None:
-    """A batch inside the user's `jit` against the plain call. Run it on one core: `taskset -c 0`."""
-    table("Seconds for a batch", "workload", "plain call", "under jit", "ratio")
+    """A batch inside the user's `jit` against the eager call. Run it on one core: `taskset -c 0`."""
+    table("Seconds for a batch", "workload", "eager call", "under jit", "ratio")
     runs = {name: (_whole(w := make()), (w.x0, *w.args)) for name, make in WORKLOADS.items()}
     fit = fits.decay()
     runs["decay"] = lambda x0, y: jaxqn.least_squares_batch(fit.residual, x0, (y,)), (fit.x0, fit.data)
     for name, (solve, inputs) in runs.items():
         plain, jitted = race(functools.partial(solve, *inputs), _compiled(solve, *inputs)[0])
         row(name, plain, jitted, jitted / plain)
-        target(f"{name}, time under jit over the plain call's", jitted / plain, most=1.2)
+        target(f"{name}, time under jit over the eager call's", jitted / plain, most=1.2)
 
 
 def growth() -> None:

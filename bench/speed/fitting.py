@@ -105,7 +105,7 @@ def batches() -> None:
                 ratios += sorted(r for peer, r in counting.items() if (peer in fitters.BASELINES) == baseline)[:1]
     target("least squares over the fastest library, geometric mean", np.exp(np.log(over_library).mean()), least=2.5)
     target("the same, least", min(over_library), least=1)
-    target("least squares over the plain baseline, least", min(over_baseline), least=1.5)
+    target("least squares over the textbook baseline, least", min(over_baseline), least=1.5)
 
 
 def memory() -> None:

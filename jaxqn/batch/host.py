@@ -167,7 +167,7 @@ def call(
 
 def _first_budget(plan: Plan, state: Any, width: int) -> int:
     work = plan.machine.objective.cost + sum(leaf.size for leaf in jax.tree.leaves(state))
-    return math.ceil(_SLICE * _SLOW / (lanes.LEAST_PASS + width * work)) if plan.machine.objective.plain else 1
+    return math.ceil(_SLICE * _SLOW / (lanes.LEAST_PASS + width * work)) if plan.machine.objective.cost_is_known else 1
 
 
 def _with_common(plan: Plan, place: Place, grid: Grid, problem: Problem, size: int) -> tuple[Grid, Problem]:

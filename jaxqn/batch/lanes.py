@@ -64,7 +64,7 @@ def schedule(
     state = jax.eval_shape(machine.blank, one)
     own, shared = grid.footprint(problem)
     # A callback may not map. Nor does an adaptive loop gain on a CPU, where every lane would wait for the longest.
-    lanes = plan.lanes or (1 if machine.objective.calls_out or on_cpu and not machine.objective.plain else None)
+    lanes = plan.lanes or (1 if machine.objective.calls_out or on_cpu and not machine.objective.cost_is_known else None)
     objective = jax.make_jaxpr(machine.evaluate)(state, one).jaxpr
     if not on_cpu:
         lane = 2 * (own + size_in_bytes(state)) + jaxprs.intermediate_bytes(objective)  # a loop holds its state twice
@@ -91,7 +91,11 @@ def schedule(
         return Schedule(lanes, kernel="solver" if fused else None, heavy=heavy)
     fixed = jaxprs.fixed_cost(objective, [True] * len(jax.tree.leaves(state))) / (LEAST_PASS + jaxprs.cost(objective))
     if lanes == 1:
-        brief = state.current.x.size <= HANDFUL and machine.objective.plain and jaxprs.cost(objective) <= _BRIEF_PASS
+        brief = (
+            state.current.x.size <= HANDFUL
+            and machine.objective.cost_is_known
+            and jaxprs.cost(objective) <= _BRIEF_PASS
+        )
         return Schedule(lanes, kernel="queue" if brief and jobs > 1 else "stage", hoists=fixed > _WORTH_HOISTING)
     return Schedule(lanes, kernel="solver", heavy=heavy, hoists=fixed > _WORTH_HOISTING_OFTEN)
 

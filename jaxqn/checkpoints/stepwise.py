@@ -4,7 +4,7 @@ A stored state has room for one vector beside the model, and the caller gives on
 *probes*, evaluations beside x, which ask what `descent/review.py` asks:
 
 1. `SCALES` measures the variables' scales.
-2. `GAIN` runs conjugate gradients, as quasi-Newton steps on the quadratic model, so that the method is their memory.
+2. `GAP` runs conjugate gradients, as quasi-Newton steps on the quadratic model, so that the method is their memory.
 3. `WALK` looks both ways along the ray through x, or along a direction that did not curve upward.
 """
 
@@ -40,7 +40,7 @@ class Phase(enum.IntEnum):
 
     DESCENT = 0
     SCALES = 1
-    GAIN = 2
+    GAP = 2
     WALK = 3
     DISCARD = 4  # an earlier release asked for it, for a purpose of its own
     RESUME = 5  # x again, from which the model gives a new direction
@@ -54,7 +54,7 @@ class Probe(NamedTuple):
     tally: Array  # products left, or the way that is being walked
     judging: Array  # the point may be a minimum
     energy: Array
-    gain: Array
+    gap: Array
     distance: Array
 
     def in_phase(self, phase: Phase) -> Array:
@@ -136,7 +136,7 @@ class Stepper:
         length = jnp.maximum(
             dot(jnp.abs(probe.vector), jnp.abs(current.x)) / slope, jnp.sqrt(probe.energy + height) / jnp.sqrt(slope)
         )
-        return select(probe.in_phase(Phase.GAIN), _Difference(p, length), _Difference(direction, reach))
+        return select(probe.in_phase(Phase.GAP), _Difference(p, length), _Difference(direction, reach))
 
     def absorb(self, state: Stepwise, trial: Point) -> Stepwise:
         """Move on from the evaluation at `point`."""
@@ -177,7 +177,7 @@ class Stepper:
             state, asked.probe.in_phase(Phase.SCALES), difference, product
         )
         if self._judges:
-            state, too_much = self._conjugate(state, asked.probe.in_phase(Phase.GAIN), difference.direction, product)
+            state, too_much = self._conjugate(state, asked.probe.in_phase(Phase.GAP), difference.direction, product)
             state, minimum, running_off, lower = self._walk(state, asked.probe.in_phase(Phase.WALK), trial)
             refused |= too_much
             discards |= lower
@@ -227,7 +227,7 @@ class Stepper:
         allowed = judge.allowed_gap(self._levels(state._replace(probe=probe)), self.descent.tolerances)
         goes_on = done & probe.judging & (judge.least_gap(g, lengths) <= allowed)
         steps = jnp.minimum(steps_after(own.nit, least=HANDFUL), len(g) + 1)
-        probe = probe.to(Phase.DESCENT, done).to(Phase.GAIN, goes_on, vector=g, tally=steps, gain=0 * energy)
+        probe = probe.to(Phase.DESCENT, done).to(Phase.GAP, goes_on, vector=g, tally=steps, gap=0 * energy)
         guarded = self.problem.settings.search.guarded
         rescales = done & (~goes_on | own.stuck) & guarded
         probe = probe.to(Phase.RESUME, done & ~goes_on & (not guarded))
@@ -247,15 +247,15 @@ class Stepper:
         pair = make_pair(
             alpha * p, alpha * product, -alpha * slope, Bs=-alpha * r, g=r, excess=0 * alpha, taken=now & curved
         )
-        gain = probe.gain + where(curved, -alpha * slope, jnp.abs(slope)) / 2
+        gap = probe.gap + where(curved, -alpha * slope, jnp.abs(slope)) / 2
 
         levels = self._levels(state)
-        too_much = now & ~(gain <= judge.allowed_gap(levels, tolerances))
-        solved = (probe.tally <= 1) | ~curved | (gain - probe.gain <= tolerances.eps * probe.gain)
+        too_much = now & ~(gap <= judge.allowed_gap(levels, tolerances))
+        solved = (probe.tally <= 1) | ~curved | (gap - probe.gap <= tolerances.eps * probe.gap)
         x = own.current.x
         radial = self._free(where(dot(self.descent.region.gradient(own.current), x) > 0, -x, x), own.current)
         across = finite(p * (norm(x) / norm(p)))
-        probe = probe.to(Phase.GAIN, now, vector=r + alpha * finite(product), tally=probe.tally - 1, gain=gain)
+        probe = probe.to(Phase.GAP, now, vector=r + alpha * finite(product), tally=probe.tally - 1, gap=gap)
         direction = where(curvature < 0, across, radial)
         probe = probe.to(
             Phase.WALK, now & solved, vector=direction, tally=0 * probe.tally, distance=self._first_stride(levels)
@@ -274,14 +274,14 @@ class Stepper:
         probe = state.probe
         region = self.descent.region
         levels = self._levels(state)
-        trial = region.measured(own.current, trial, jnp.full_like(probe.gain, -1))
-        rise = where(jnp.isfinite(trial.grad_max), trial.f - own.current.f, jnp.inf).astype(probe.gain.dtype)
+        trial = region.measured(own.current, trial, jnp.full_like(probe.gap, -1))
+        rise = where(jnp.isfinite(trial.grad_max), trial.f - own.current.f, jnp.inf).astype(probe.gap.dtype)
         lower, higher = walk.compared(rise, judge.least_change(levels, self.descent.tolerances))
         lower &= now
         turns = now & ~lower & (higher | (probe.distance >= judge.FARTHEST))
         slope = dot(region.gradient(own.current), probe.vector)
         outward = (probe.tally == 0) & (dot(own.current.x, probe.vector) > 0)
-        running_off = turns & ~higher & outward & judge.is_running_off(slope, probe.gain, underflowed=own.on_a_tail)
+        running_off = turns & ~higher & outward & judge.is_running_off(slope, probe.gap, underflowed=own.on_a_tail)
 
         moves = lower & (own.nit < self.problem.settings.maxiter) & self.problem.settings.search.guarded
         moved = own._replace(current=select(moves, trial, own.current), nit=own.nit + moves.astype(jnp.int32))
@@ -299,7 +299,7 @@ class Stepper:
         verdict = None
         if self._judges:
             grade = where(minimum, int(Grade.UNCONFIRMED), jnp.int32(Grade.NONE))
-            verdict = Verdict(grade, probe.gain, dead_end=running_off)
+            verdict = Verdict(grade, probe.gap, dead_end=running_off)
         testing = (probe.phase > int(Phase.DESCENT)) & (probe.phase <= int(Phase.WALK)) & probe.judging
         settings = self.problem.settings
         problem = self.problem._replace(settings=settings._replace(maxiter=where(testing, NO_LIMIT, settings.maxiter)))

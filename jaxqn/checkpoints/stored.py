@@ -118,7 +118,7 @@ def opened(state: StoredState, rounding: float) -> Stepwise:
         tally=bracket.trials,
         judging=bracket.last,
         energy=bracket.best_step,
-        gain=bracket.best_rise,
+        gap=bracket.best_rise,
         distance=bracket.longest,
     )
     no = jnp.array(False)
@@ -138,7 +138,7 @@ def opened(state: StoredState, rounding: float) -> Stepwise:
             met_minus_infinity=watch.sank,
         ),
         terms=Terms(
-            floor=where(state.nfev == 0, -jnp.inf, -DEPTH[current.x.dtype.itemsize] * watch.magnitude),
+            unbounded_below=where(state.nfev == 0, -jnp.inf, -DEPTH[current.x.dtype.itemsize] * watch.magnitude),
             error=where(watch.widened, rounding * watch.recent_fall, 0),
             aim=TIGHTENING ** -fields["refusals"].astype(current.x.dtype),
         ),
@@ -152,7 +152,7 @@ def opened(state: StoredState, rounding: float) -> Stepwise:
         stuck=fields["stuck"] > 0,
         status=state.status,
         grade=where(converged, int(Grade.UNCONFIRMED), jnp.int32(Grade.NONE)),
-        gap=where(converged & probe.in_phase(Phase.WALK), probe.gain, NO_GAP),
+        gap=where(converged & probe.in_phase(Phase.WALK), probe.gap, NO_GAP),
         nit=state.nit,
         nfev=state.nfev,
         history=state.history,
@@ -172,7 +172,7 @@ def closed(state: Stepwise, has_gtol: bool) -> StoredState:
         trials=probe.tally,
         last=probe.judging,
         best_step=probe.energy,
-        best_rise=probe.gain,
+        best_rise=probe.gap,
         longest=probe.distance,
     )
     fields = {
@@ -193,7 +193,8 @@ def closed(state: Stepwise, has_gtol: bool) -> StoredState:
         watch=Watch(
             first_f=progress.noise.astype(descent.current.f.dtype),
             magnitude=jnp.minimum(
-                -descent.terms.floor / DEPTH[line.slope.dtype.itemsize], jnp.finfo(descent.current.f.dtype).max
+                -descent.terms.unbounded_below / DEPTH[line.slope.dtype.itemsize],
+                jnp.finfo(descent.current.f.dtype).max,
             ),
             best_f=progress.best_f,
             best_largest=progress.best_grad_max,
@@ -215,5 +216,5 @@ def first(descent: Descent) -> StoredState:
     count = jnp.zeros_like(descent.nit)
     zero = jnp.zeros_like(descent.line.slope)
     no = jnp.array(False)
-    probe = Probe(phase=count, vector=descent.current.g, tally=count, judging=no, energy=zero, gain=zero, distance=zero)
+    probe = Probe(phase=count, vector=descent.current.g, tally=count, judging=no, energy=zero, gap=zero, distance=zero)
     return closed(Stepwise(descent, probe, in_vain=count, fell=no, met_gtol=no), has_gtol=False)

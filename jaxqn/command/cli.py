@@ -193,7 +193,7 @@ def _sweep(options: argparse.Namespace) -> None:
     version = processes.from_writer(mesh, lambda: _format_of(out))
 
     with jax.enable_x64(not options.float32), compile_cache(not options.no_cache):
-        with _plain_warnings():
+        with _one_line_warnings():
             if options.problem == "sensing":
                 tasks = _sensing_tasks(options)
                 features = None
@@ -217,7 +217,7 @@ def _sweep(options: argparse.Namespace) -> None:
         table = plan.run(progress=True)
         if not writer:
             return
-        with _plain_warnings():
+        with _one_line_warnings():
             reports.report(table, options.standardize)
             if len(plan.contenders) > 1 and not options.no_cache:
                 print("A program that is on disk is only loaded. To compare the times to compile, use --no-cache.")
@@ -231,13 +231,13 @@ def _sweep(options: argparse.Namespace) -> None:
                 classifiers.coefficients(tasks[0], table, features, methods, shared), out / "coefficients.csv"
             )
     if kept:
-        with _plain_warnings():
+        with _one_line_warnings():
             reports.write(table, out, features)
         print(f"Tables and plots are in {out}")
 
 
 @contextlib.contextmanager
-def _plain_warnings() -> Iterator[None]:
+def _one_line_warnings() -> Iterator[None]:
     """Print each warning once, as one line, unless an error follows it. JAX's about its cache are passed on."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", category=UserWarning)

@@ -85,7 +85,12 @@ class Multipliers(Machine):
         too_soon = where(new.satisfied, ~met & ~rounds.restoring, resumed)
 
         current = new.current
-        troubled = new.stuck | problem.at_limit(new) | ~jnp.isfinite(current.grad_max) | (current.f < new.terms.floor)
+        troubled = (
+            new.stuck
+            | problem.at_limit(new)
+            | ~jnp.isfinite(current.grad_max)
+            | (current.f < new.terms.unbounded_below)
+        )
         ours = under_way & ~troubled
         return new._replace(
             paused=where(ours, over | new.paused & ~too_soon, new.paused),
@@ -177,7 +182,7 @@ class Multipliers(Machine):
             current=state.current._replace(x=x, g=blank.current.g),
             line=blank.line,
             progress=blank.progress._replace(decrease=where(cold, 0, state.progress.decrease)),
-            terms=blank.terms._replace(floor=state.terms.floor),
+            terms=blank.terms._replace(unbounded_below=state.terms.unbounded_below),
             notes=blank.notes._replace(beginning=cold, scales=state.notes.scales),
             started=blank.started,
             paused=blank.paused,

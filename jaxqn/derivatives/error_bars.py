@@ -112,7 +112,7 @@ def _compiled(job: _Job) -> Any:
 
 
 def _work_out(job: _Job, *inputs: Any) -> Bars:
-    """Run a job. In a plain call its program is kept on disk, as the solver's is."""
+    """Run a job. In an eager call its program is kept on disk, as the solver's is."""
     place = host.place_of(inputs)
     if place is None or not job.objective.self_contained:
         return _compiled(job)(*inputs)

@@ -78,7 +78,7 @@ class QuasiNewton(Machine):
                 contradicted=no,
                 met_minus_infinity=no,
             ),
-            terms=Terms(floor=current.f - jnp.inf, error=zero, aim=zero + 1),
+            terms=Terms(unbounded_below=current.f - jnp.inf, error=zero, aim=zero + 1),
             notes=Notes(
                 beginning=~no,
                 scales=jnp.ones_like(current.x) if shared is None else shared.scales,

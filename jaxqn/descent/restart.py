@@ -23,15 +23,15 @@ def at_start(state: Descent) -> Descent:
     """Begin the records of a descent whose start has just been evaluated."""
     current = state.current
     magnitude = jnp.maximum(jnp.maximum(jnp.abs(current.f), current.grad_max.astype(current.f.dtype)), 1)
-    floor = where(state.nit == 0, -DEPTH[current.x.dtype.itemsize] * magnitude, state.terms.floor)
+    depth = where(state.nit == 0, -DEPTH[current.x.dtype.itemsize] * magnitude, state.terms.unbounded_below)
     progress = state.progress._replace(best_f=current.f, best_grad_max=current.grad_max)
-    return state._replace(progress=progress, terms=state.terms._replace(floor=floor))
+    return state._replace(progress=progress, terms=state.terms._replace(unbounded_below=depth))
 
 
 def ruling(descent: Pass, state: Descent, verdict: Verdict | None, in_vain: Array, met_gtol: Array) -> Ruling:
     """Rule on a pause of a descent."""
     f = state.current.f
-    sunk = f * descent.tolerances.eps < state.terms.floor / DEPTH[state.current.x.dtype.itemsize]
+    sunk = f * descent.tolerances.eps < state.terms.unbounded_below / DEPTH[state.current.x.dtype.itemsize]
     shared = descent.problem.shared
     tries = Tries(
         first=state.nfev == (1 if shared is None else 1 + shared.spent),
@@ -41,7 +41,7 @@ def ruling(descent: Pass, state: Descent, verdict: Verdict | None, in_vain: Arra
         out_of_range=sunk | state.progress.met_minus_infinity,
     )
     guarded = descent.problem.settings.search.guarded
-    failure = (f < state.terms.floor, Status.UNBOUNDED) if guarded else (state.stuck, Status.DIVERGED)
+    failure = (f < state.terms.unbounded_below, Status.UNBOUNDED) if guarded else (state.stuck, Status.DIVERGED)
     return rule(descent.problem, descent.space, descent.region, state, verdict, tries, [failure])
 
 

@@ -91,7 +91,7 @@ class Review(NamedTuple):
         notes = state.notes
         current = state.current
         g = self.descent.region.gradient(current)
-        sound = now & jnp.isfinite(current.grad_max) & (current.f >= state.terms.floor)
+        sound = now & jnp.isfinite(current.grad_max) & (current.f >= state.terms.unbounded_below)
         inherits = False if problem.sequel is None else problem.sequel.keeps_model
         warm = (state.nit == 0) & (inherits | (problem.model is not None))
         cold = now & notes.beginning & ~warm
@@ -180,7 +180,7 @@ class Review(NamedTuple):
         steered = going & needs.judged & problem.settings.search.guarded
 
         # Long steps along a bent valley keep the gradient large. If that is all that is wrong, a new model takes short
-        # ones, down to the floor. Nor is a model worth keeping if its steps are a hundred times too short.
+        # ones, until f counts as unbounded. Nor is a model worth keeping if its steps are a hundred times too short.
         creeping = (current.grad_max > SMALL_GRADIENT) & (curvature.gap < descent.acceptable_gap(state))
         poor = steered & (self.forms_matrix or creeping | (SLIGHT**2 * curvature.gap > -state.line.slope))
         measured = going & needs.rescaled | poor

@@ -44,7 +44,7 @@ class Progress(NamedTuple):
 class Terms(NamedTuple):
     """What the last review has set for the descent. It does not change them."""
 
-    floor: Array  # f below this is unbounded
+    unbounded_below: Array  # a value of f
     error: Array  # in f, that searches are to allow for beyond its rounding
     aim: Array  # the share of the goal that the model's promise must fall to
 
@@ -150,7 +150,7 @@ class Pass(NamedTuple):
         return where(state.started, near, -1)
 
     def _ends_solve(self, state: Descent, point: Point) -> Array:
-        unbounded = point.f < state.terms.floor
+        unbounded = point.f < state.terms.unbounded_below
         gtol = self.problem.settings.gtol
         return unbounded if gtol is None else unbounded | (point.grad_max <= gtol)
 

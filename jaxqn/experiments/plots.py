@@ -26,7 +26,7 @@ _LABELS = {"max_jac": "max|gradient|", "fun": "objective", "gap": "f − f*"}
 _GAIN_LINEAR_BELOW = 1e-8  # methods that have all but converged differ by many decades, so the rest is logarithmic
 
 
-def _plain(text: object) -> str:
+def _literal(text: object) -> str:
     """Keep Matplotlib from reading a name as mathematics, or hiding it for a leading underscore."""
     return str(text).replace("$", r"\$").replace("_", " _", int(str(text).startswith("_")))
 
@@ -55,7 +55,7 @@ def _figure(panels: int = 1) -> tuple[Figure, list[Any]]:
 
 def _say_pooled(ax: Any, text: str) -> None:
     """Write what a panel pools between it and its title."""
-    lines = textwrap.wrap(_plain(text), _CAPTION_WIDTH)
+    lines = textwrap.wrap(_literal(text), _CAPTION_WIDTH)
     ax.annotate("\n".join(lines), (0.5, 1.01), xycoords="axes fraction", ha="center", va="bottom", fontsize="small")
     ax.set_title(ax.get_title(), pad=8 + 10 * len(lines))  # in points
 
@@ -109,7 +109,7 @@ def plot_convergence(table: pd.DataFrame, quantity: str = "max_jac", against: st
             )
             style = _style(methods.index(method))
             shown = np.isfinite(middle)
-            ax.plot(budget[shown], middle[shown], label=_plain(method), **style)
+            ax.plot(budget[shown], middle[shown], label=_literal(method), **style)
             if middle[-1] == -np.inf:
                 ax.scatter(
                     budget[shown][-1:], middle[shown][-1:], color=style["color"], marker=style["marker"], zorder=3
@@ -132,7 +132,7 @@ def plot_convergence(table: pd.DataFrame, quantity: str = "max_jac", against: st
                 fontsize="small",
             )
         scale = "log" if np.all(values >= 0) and np.any(values > 0) else "linear"
-        ax.set(title=_plain(problem), xlabel=against, ylabel=_LABELS[quantity], yscale=scale)
+        ax.set(title=_literal(problem), xlabel=against, ylabel=_LABELS[quantity], yscale=scale)
         _say_pooled(ax, captions[problem])
     note = "Line: median, to a filled mark once half have converged. Band: 10th to 90th percentile."
     return _with_legend(
@@ -149,7 +149,7 @@ def plot_profile(profile: pd.DataFrame, title: str = "", largest: float = 10.0) 
         taus = [*profile.index, max(end, profile.index[-1])]
         shares = [*profile[method], profile[method].iloc[-1]]
         style = _style(number) | {"markevery": (number, max(1, len(taus) // 6))}
-        ax.step(taus, shares, where="post", label=_plain(method), **style)
+        ax.step(taus, shares, where="post", label=_literal(method), **style)
     if ratios:
         ax.set_xscale("log", base=2)
         ax.set_xticks([tick for tick in _RATIO_TICKS if tick <= end])
@@ -158,7 +158,7 @@ def plot_profile(profile: pd.DataFrame, title: str = "", largest: float = 10.0) 
         ax.set_xscale("symlog", linthresh=_GAIN_LINEAR_BELOW)
     xlabel = "τ: cost over the best method's" if ratios else "τ: place between the best method (0) and the worst (1)"
     ax.set(
-        title=_plain(title),
+        title=_literal(title),
         xlim=(1, end) if ratios else (-0.2 * _GAIN_LINEAR_BELOW, 1.5),
         ylim=(0, 1.02),
         xlabel=xlabel,
@@ -175,8 +175,8 @@ def _bars(ax: Any, heights: pd.DataFrame, table: pd.DataFrame) -> None:
     for number, name in enumerate(heights):
         places = np.arange(len(heights)) + (number + 0.5) * width - 0.4
         looks = {"color": _style(methods.index(name))["color"], "hatch": _HATCHES[methods.index(name) % len(_HATCHES)]}
-        ax.bar(places, heights[name], width, label=_plain(name), edgecolor="0.15", linewidth=0.5, **looks)
-    ax.set_xticks(range(len(heights)), [_plain(name) for name in heights.index])
+        ax.bar(places, heights[name], width, label=_literal(name), edgecolor="0.15", linewidth=0.5, **looks)
+    ax.set_xticks(range(len(heights)), [_literal(name) for name in heights.index])
     ax.yaxis.set_major_formatter(PercentFormatter(1))
 
 
@@ -215,7 +215,7 @@ def plot_path(path: pd.DataFrame) -> Figure:
     for number, (method, losses) in enumerate(path["held_out_loss"].dropna().groupby("method", sort=False)):
         losses = losses.droplevel("method").sort_index()
         style = _style(number)
-        ax.plot(losses.index, losses, label=_plain(method), **style)
+        ax.plot(losses.index, losses, label=_literal(method), **style)
         ax.plot(losses.idxmin(), losses.min(), "o", color=style["color"])
     ax.set(title="Cross-validation", xlabel="λ", ylabel="held-out loss", xscale="log")
     _say_pooled(ax, "Means over the folds and the labels")
@@ -232,8 +232,8 @@ def plot_coefficients(table: pd.DataFrame, x: np.ndarray, names: list[str]) -> F
         order = (paths != 0).sum().sort_values(ascending=False, kind="stable").index[:_MOST_PATHS]  # first to enter
         ax.plot(paths.index, paths[order[_NAMED_PATHS:]], color="0.75", linewidth=0.6)
         for number, feature in enumerate(order[:_NAMED_PATHS]):
-            ax.plot(paths.index, paths[feature], label=_plain(names[feature]), **_style(number))
-        ax.set(title=_plain(label), xlabel="λ", ylabel="coefficient", xscale="log")
+            ax.plot(paths.index, paths[feature], label=_literal(names[feature]), **_style(number))
+        ax.set(title=_literal(label), xlabel="λ", ylabel="coefficient", xscale="log")
         ax.legend(fontsize="x-small")
         _say_pooled(ax, "Means over the folds")
     return figure

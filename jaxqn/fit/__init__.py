@@ -1,1 +1,1 @@
-"""The least-squares machines: plain Levenberg-Marquardt steps, and careful ones for the fits that need them."""
+"""The least-squares machines: quick Levenberg-Marquardt steps, and careful ones for the fits that need them."""

@@ -109,7 +109,7 @@ class CarefulSteps(FitMachine):
 
         # S is used if it predicted this trial better, and f falls as slowly as it does where residuals stay large.
         correction = dot(s, dot(old.S, s)) / 2
-        miss = state.gain - seen.fall
+        miss = state.predicted_fall - seen.fall
         other_is_better = jnp.abs(miss + where(old.corrected, correction, -correction)) < jnp.abs(miss)
         slow = seen.sample.point.f > MOST * state.current.f
         corrected = (old.corrected ^ other_is_better) & slow & (seen.accepted | old.corrected)
@@ -186,7 +186,7 @@ class CarefulSteps(FitMachine):
             trial = seldom(jnp.any(pinned), bent, trial)
         trial = region.clip(space.rounded(trial))
         turned = where(jnp.all(trial == space.rounded(ahead)), turn, 0)
-        return state._replace(trial=trial, gain=model.gain(learned.scale * (trial - x) - turned))
+        return state._replace(trial=trial, predicted_fall=model.predicted_fall(learned.scale * (trial - x) - turned))
 
     def _note_progress(self, state: Fit, problem: Problem, seen: Judged) -> Fit:
         """Count a pass as idle if it gains nothing, and pause if there is a reason to."""
@@ -195,7 +195,7 @@ class CarefulSteps(FitMachine):
         slope = jnp.max(jnp.abs(per(self.region(problem).gradient(current), work.learned.scale)))
         fell = seen.starting | ((work.best_f - current.f).astype(slope.dtype) > seen.error + tiny(slope))
         improved = fell | seen.accepted & (slope < MOST * work.best_slope)
-        spent = seen.accepted | seen.trying & ~(jnp.abs(state.gain) > seen.error)  # rounding may have sunk it
+        spent = seen.accepted | seen.trying & ~(jnp.abs(state.predicted_fall) > seen.error)  # rounding may have sunk it
         idle = where(improved, 0, work.idle + spent.astype(jnp.int32))
 
         if problem.settings.gtol is None:
@@ -264,7 +264,7 @@ class CarefulSteps(FitMachine):
         linear = state.work.linear
         levels = state.levels
         levels = levels._replace(acceptable=where(state.work.vanishing, 2 * levels.height, 0), retried=retried)
-        if not self.objective.plain:  # an inner solver's tolerance makes f rough
+        if not self.objective.cost_is_known:  # an inner solver's tolerance makes f rough
             levels = levels._replace(noise=self._slack(state))
         if state.tolerated is not None:
             levels = levels._replace(acceptable=jnp.maximum(levels.acceptable, state.tolerated))

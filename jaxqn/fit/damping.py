@@ -28,7 +28,7 @@ class Damping(NamedTuple):
         return cls(value=zero + FIRST_DAMPING, growth=zero + 2, relief=zero + _RELIEF)
 
     def after(self, accepted: Array, ratio: Array) -> "Damping":
-        """Return it after a trial that achieved this `ratio` of its predicted gain."""
+        """Return it after a trial that achieved this `ratio` of its predicted fall."""
         factor = clip(1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3, self.relief, 2)
         relieved = Damping(self.value * factor, jnp.full_like(factor, 2), jnp.maximum(MOST * self.relief, _RELIEF))
         raised = Damping(self.value * self.growth, 2 * self.growth, jnp.full_like(factor, 1 / 2))
@@ -38,7 +38,7 @@ class Damping(NamedTuple):
 
 
 def is_reckless(
-    current: Point, trial: Point, region: Region, before: Array, after: Array, gain: Array, lost_below: float
+    current: Point, trial: Point, region: Region, before: Array, after: Array, predicted_fall: Array, lost_below: float
 ) -> Array:
     """Tell whether a step should be rejected though f fell. `before` and `after` are the lengths of J's columns.
 
@@ -53,4 +53,4 @@ def is_reckless(
     # slopes must account for it.
     flips = (jnp.sign(current.x) * jnp.sign(trial.x) < 0) & (jnp.abs(after - before) > (1 - MOST) * before)
     by_slopes = -dot(s, finite(current.g + trial.g)) / 2
-    return jnp.any(flips) & ((fall < MOST * gain) | (jnp.abs(fall - by_slopes) > fall / 2)) | lost
+    return jnp.any(flips) & ((fall < MOST * predicted_fall) | (jnp.abs(fall - by_slopes) > fall / 2)) | lost

@@ -28,16 +28,16 @@ class Kink(NamedTuple):
     def after(self, state: Fit, seen: Judged, gap: Array, slack: Array) -> "Kink":
         """Take in a trial. It has crossed a kink if the slope turns within a slight part of the model's `gap`.
 
-        Only one whose gain is within the `slack` is near enough to tell.
+        Only one whose predicted fall is within the `slack` is near enough to tell.
         """
         trial = seen.sample.point
-        near = jnp.abs(state.gain) <= jnp.minimum(SLIGHT * gap, slack)
+        near = jnp.abs(state.predicted_fall) <= jnp.minimum(SLIGHT * gap, slack)
         crossed = seen.trying & near & (dot(trial.g, seen.secant.s) > 0) & jnp.isfinite(trial.grad_max)
         found = Kink(crossed, where(seen.accepted, state.current.g, trial.g))
         return select(crossed, found, self._replace(met=self.met & (near | ~seen.moved)))
 
     def step(self, g: Array, free: Array, inverse: Array) -> tuple[Array, Array]:
-        """Return Gauss and Newton's step along the kink in the `free` variables, and its gain."""
+        """Return Gauss and Newton's step along the kink in the `free` variables, and its predicted fall."""
         jump = where(free, self.beyond - g, 0)
         g = where(free, g, 0)
         share = clip(finite(-dot(g, inverse, jump) / dot(jump, inverse, jump)), 0, 1)

@@ -42,7 +42,7 @@ class Fit(State):
     first_f: Array
     lengths: Array  # of the columns of J, or 0 for a variable that a bound holds
     trial: Array
-    gain: Array  # what the model predicts for the trial
+    predicted_fall: Array  # in f, at the trial
     damping: Damping
     tolerated: Array | None  # the gap that the caller's tolerances allow, if there are any
     work: Any  # what its factorization carries
@@ -51,8 +51,8 @@ class Fit(State):
     def levels(self) -> Levels:
         """The levels of f."""
         return Levels(
-            height=self.current.f.astype(self.gain.dtype),
-            decrease=jnp.abs(self.first_f - self.current.f).astype(self.gain.dtype),
+            height=self.current.f.astype(self.predicted_fall.dtype),
+            decrease=jnp.abs(self.first_f - self.current.f).astype(self.predicted_fall.dtype),
             energy=jnp.sum(jnp.square(self.lengths * self.current.x)),
         )
 
@@ -123,13 +123,13 @@ class FitMachine(Machine):
         raise NotImplementedError
 
     def proposed(self, state: Fit, problem: Problem, seen: Judged) -> Fit:
-        """Choose the next trial, with its gain, and tell whether to pause."""
+        """Choose the next trial, with its predicted fall, and tell whether to pause."""
         raise NotImplementedError
 
     def absorb(self, state: Fit, problem: Problem, sample: Sample) -> Fit:
         active = descending(state)
         seen, lengths = self._judge(state, problem, sample)
-        damping = state.damping.after(seen.accepted, seen.fall / jnp.maximum(state.gain, seen.fall))
+        damping = state.damping.after(seen.accepted, seen.fall / jnp.maximum(state.predicted_fall, seen.fall))
         new = state._replace(
             current=select(seen.moved, seen.sample.point, state.current),
             first_f=where(seen.starting & (state.nit == 0), seen.sample.point.f, state.first_f),
@@ -164,7 +164,7 @@ class FitMachine(Machine):
         fall = (current.f - point.f).astype(s.dtype)
         by_slopes = -dot(s, region.gradient(current) + y / 2)
         flat = (jnp.abs(fall) <= error) & (jnp.abs(by_slopes) <= 2 * error)
-        reckless = is_reckless(current, point, region, state.lengths, lengths, state.gain, self.lost_below)
+        reckless = is_reckless(current, point, region, state.lengths, lengths, state.predicted_fall, self.lost_below)
         seen = Judged(
             sample=sample,
             factor=factor,
@@ -187,7 +187,7 @@ class FitMachine(Machine):
             first_f=current.f,
             lengths=jnp.zeros_like(x),
             trial=x,
-            gain=jnp.zeros((), x.dtype),
+            predicted_fall=jnp.zeros((), x.dtype),
             damping=Damping.first(x),
             tolerated=None if problem.loosening is None else jnp.zeros((), x.dtype),
             work=self.first_work(x),

@@ -55,7 +55,7 @@ class Linear(NamedTuple):
 
     @property
     def gap(self) -> Array:
-        """The gain of Gauss and Newton's step."""
+        """The predicted fall of Gauss and Newton's step."""
         return dot(self.c, self.c) / 2
 
 
@@ -72,7 +72,7 @@ class Quadratic(NamedTuple):
         W = linear.L * per(linear.lengths, scale)[:, None]
         return cls(W, dot(W, linear.c), S)
 
-    def gain(self, s: Array) -> Array:
+    def predicted_fall(self, s: Array) -> Array:
         """Return the fall in f that it predicts."""
         image = dot(s, self.W)
         return -dot(s, self.g + dot(self.S, s) / 2) - dot(image, image) / 2

@@ -1,6 +1,6 @@
-"""Plain steps first, and careful ones for a fit that those leave unfinished.
+"""Quick steps first, and careful ones for a fit that those leave unfinished.
 
-The plain steps are this machine's passes. A fit that is handed over stays paused, and each review gives it one careful
+The quick steps are this machine's passes. A fit that is handed over stays paused, and each review gives it one careful
 step. So easy fits never pay for the careful steps, and hard ones still let the host in between steps.
 """
 
@@ -13,7 +13,7 @@ from jax import Array
 from jaxqn.fit.careful import Careful, CarefulSteps
 from jaxqn.fit.machine import Fit, FitMachine
 from jaxqn.fit.model import Sample
-from jaxqn.fit.plain import Plain, PlainSteps
+from jaxqn.fit.quick import Quick, QuickSteps
 from jaxqn.linalg import select, where
 from jaxqn.step.interface import UNFINISHED, Problem, running
 from jaxqn.step.status import Status
@@ -23,7 +23,7 @@ from jaxqn.xla.control import branch
 class Both(NamedTuple):
     """What the two kinds of steps carry."""
 
-    plain: Plain
+    quick: Quick
     careful: Careful
     handed_over: Array
 
@@ -32,8 +32,8 @@ class Both(NamedTuple):
 class TwoSpeeds(FitMachine):
     """The machine behind `least_squares`."""
 
-    def quicker(self) -> PlainSteps:
-        return PlainSteps(**vars(self))
+    def quicker(self) -> QuickSteps:
+        return QuickSteps(**vars(self))
 
     def first_work(self, x: Array) -> Both:
         return Both(self.quicker().first_work(x), CarefulSteps(**vars(self)).first_work(x), jnp.array(False))
@@ -43,16 +43,16 @@ class TwoSpeeds(FitMachine):
         return select(now, blank._replace(work=blank.work._replace(careful=state.work.careful)), state)
 
     def evaluate(self, state: Fit, problem: Problem) -> Sample:
-        return self.quicker().evaluate(state._replace(work=state.work.plain), problem)
+        return self.quicker().evaluate(state._replace(work=state.work.quick), problem)
 
     def absorb(self, state: Fit, problem: Problem, sample: Sample) -> Fit:
-        new = self.quicker().absorb(state._replace(work=state.work.plain), problem, sample)
-        return new._replace(work=state.work._replace(plain=new.work))
+        new = self.quicker().absorb(state._replace(work=state.work.quick), problem, sample)
+        return new._replace(work=state.work._replace(quick=new.work))
 
     def review(self, state: Fit, problem: Problem) -> Fit:
         both = state.work
-        plain = state._replace(work=both.plain, paused=state.paused & ~both.handed_over)
-        reviewed = self.quicker().review(plain, problem)
+        quick = state._replace(work=both.quick, paused=state.paused & ~both.handed_over)
+        reviewed = self.quicker().review(quick, problem)
         handing_over = reviewed.status == UNFINISHED
         state = reviewed._replace(
             work=both._replace(handed_over=both.handed_over | handing_over),

@@ -96,7 +96,7 @@ class TracedObjective:
         return not self.effectful and not any(map(jaxprs.holds_arrays, programs))
 
     @property
-    def plain(self) -> bool:
+    def cost_is_known(self) -> bool:
         return not self.calls_out and not self.primitives & {"while", jaxprs.DEFERRED}
 
     @functools.cached_property
@@ -124,7 +124,7 @@ class TracedObjective:
     @property
     def is_one_formula(self) -> bool:
         """Whether this source is smooth, with no cases."""
-        return self.gradient != "given" and self.plain and not jaxprs.has_cases(self.program)
+        return self.gradient != "given" and self.cost_is_known and not jaxprs.has_cases(self.program)
 
     @property
     def communicates(self) -> bool:

@@ -33,7 +33,7 @@ _HARMLESS = (
 
 _LARGEST_ARRAY = 2**17  # entries; past this, XLA's own kernels gain from threads
 _LARGEST_REDUCTION = 2**12 - 1  # entries; XLA gives a longer sum to a library, which is up to three times as fast
-_PLAIN = {
+_FUSIBLE = {
     "abs", "add", "add_any", "and", "argmax", "argmin", "atan", "atan2", "bitcast_convert_type", "broadcast_in_dim",
     "ceil", "clamp", "concatenate", "cond", "convert_element_type", "copy", "cos", "cosh", "cumlogsumexp", "cummax",
     "cumprod", "cumsum", "custom_jvp_call", "custom_vjp_call", "digamma", "div", "dot_general", "dynamic_slice",
@@ -66,7 +66,7 @@ def holds(eqn: Any) -> bool:
         return False
     if eqn.primitive.name in ("scatter", "scatter-add"):
         return eqn.invars[1].aval.ndim == 1  # at one place, as `x.at[i].set` is, XLA makes it the update of a slice
-    return eqn.primitive.name in _PLAIN
+    return eqn.primitive.name in _FUSIBLE
 
 
 def suits(jaxpr: Any) -> bool:

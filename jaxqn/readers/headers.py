@@ -46,7 +46,7 @@ class Header(NamedTuple):
     comments: str | None = None  # what a line among the data begins with, if it is a comment
 
 
-def plain(name: str) -> str:
+def folded(name: str) -> str:
     """Return a name without its case and its spacing."""
     return " ".join(unicodedata.normalize("NFC", name).casefold().split())
 
@@ -170,15 +170,15 @@ def _named(tops: dict[str, list[Row]], target: str, checked: bool) -> Header | N
         if delimiter == " " and found:  # R writes spaces, but a title has them too
             break
         for index, row in enumerate(rows[:_LEAST_ROWS]):
-            names = list(map(plain, row.cells))
-            if row.filled < 2 or plain(target) not in names:
+            names = list(map(folded, row.cells))
+            if row.filled < 2 or folded(target) not in names:
                 continue
             if delimiter == " " and [len(next_.cells) - len(names) for next_ in rows[index + 1 :][:1]] not in (
                 [0],
                 [1],
             ):
                 continue
-            if not (checked and _is_data(rows, index, names.index(plain(target)))):
+            if not (checked and _is_data(rows, index, names.index(folded(target)))):
                 titles = [title.number for title in rows[:index]]
                 found.append(Header(delimiter=delimiter, row=row.number, names=row.cells, end=row.end, titles=titles))
             break
@@ -202,9 +202,9 @@ def _no_such_column(target: str, rows: list[Row], body: list[Row]) -> ValueError
     """Say why the target names no column, and what it is instead."""
     has_header = not body or _looks_like_a_header(body)
     for row in body[has_header:]:
-        cells = list(map(plain, row.cells))
-        if plain(target) in cells and not target.isdecimal():
-            place = cells.index(plain(target))
+        cells = list(map(folded, row.cells))
+        if folded(target) in cells and not target.isdecimal():
+            place = cells.index(folded(target))
             name = repr(body[0].cells[place]) if has_header and place < len(body[0].cells) else place + 1
             return ValueError(
                 f"{target!r} is not a column's name, but a value in column {name}, first in row {row.number}. "

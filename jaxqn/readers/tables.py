@@ -14,7 +14,7 @@ import pandas as pd
 from jaxqn.readers import numbers
 from jaxqn.readers.cells import check_quotes, read_cells
 from jaxqn.readers.columns import NO_VALUE, Column, counted, listed
-from jaxqn.readers.headers import Header, find_header, plain
+from jaxqn.readers.headers import Header, find_header, folded
 
 LARGEST_MATRIX = 4 * 2**30  # bytes
 _WHOLE = re.compile(r"[-+]?(0|[1-9]\d{0,14})([.,]0*)?")
@@ -45,7 +45,7 @@ class Dataset(NamedTuple):
 def _places(names: list[str], wanted: str, flag: str) -> list[int]:
     """Find the columns of a name: as it is spelled or, failing that, whatever its case and spacing."""
     places = [i for i, name in enumerate(names) if name == wanted.strip()]
-    if not (places := places or [i for i, name in enumerate(names) if name and plain(name) == plain(wanted)]):
+    if not (places := places or [i for i, name in enumerate(names) if name and folded(name) == folded(wanted)]):
         raise ValueError(f"{flag} names no column {wanted!r}; there are {listed([n for n in names if n], 20)}")
     return places
 
@@ -174,7 +174,7 @@ def _spelled_alike(words: Sequence[str]) -> list[str]:
     """Return the words that differ from another only in case, spacing or the marks at their ends."""
     spellings = collections.defaultdict(list)
     for word in words:
-        spellings[plain(unicodedata.normalize("NFKC", word)).strip(".,;:!'\" ")].append(word)
+        spellings[folded(unicodedata.normalize("NFKC", word)).strip(".,;:!'\" ")].append(word)
     return [word for bare, alike in spellings.items() if bare and len(alike) > 1 for word in alike]
 
 

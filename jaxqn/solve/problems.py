@@ -149,7 +149,7 @@ def machine_for(options: Options, objective: Any, method: Method) -> QuasiNewton
 def _may_share(options: Options, objective: Any) -> bool:
     """Tell whether the options leave the first model to us, and the objective's Hessian can be had."""
     ours = options.automatic and options.hess_inv0 is None and resolve_search(options.search).guarded
-    return ours and options.maxfev is None and objective.plain and objective.twice_differentiable
+    return ours and options.maxfev is None and objective.cost_is_known and objective.twice_differentiable
 
 
 def _work(inputs: _Inputs, traced: Traced, may_share: bool) -> Work:
@@ -202,7 +202,7 @@ def pose_minimization(
 
         chain = 1 if batch is None else batch.chain
         may_share = not (stored or constraints) and warm is None and chain == 1 and _may_share(options, objective)
-        work = _work(inputs, traced, may_share) if not stored and objective.plain else None
+        work = _work(inputs, traced, may_share) if not stored and objective.cost_is_known else None
         method = choose_method(options, layout, warm, work)
         search = resolve_search(options.search)
         seed_varies = False

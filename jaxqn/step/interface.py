@@ -91,7 +91,7 @@ class Objective(Protocol):
     space: Space
     dtype: np.dtype  # of the value
     cost: int  # of an evaluation, in multiply-adds
-    plain: bool  # that cost can be believed
+    cost_is_known: bool
     slow_to_compile: bool  # so a solver should hold as few copies of it as can be
     calls_out: bool  # to code that XLA does not compile
     effectful: bool  # running it does more than give its outputs

@@ -26,8 +26,8 @@ _MOST_TO_POLISH = 60  # passes: a noisy fit gains its last digits only linearly
 _TWO_DIGITS = FLOOR / SLIGHT
 
 
-class Plain(NamedTuple):
-    """What the plain steps carry."""
+class Quick(NamedTuple):
+    """What the quick steps carry."""
 
     gram: Array  # JᵀJ
     pulled: Array  # for each variable: its gradient has been more than rounding
@@ -35,16 +35,16 @@ class Plain(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class PlainSteps(FitMachine):
-    """The machine of plain steps."""
+class QuickSteps(FitMachine):
+    """The machine of quick steps."""
 
     @property
     def lost_below(self) -> float:
         return SLIGHT  # a shorter step costs one pass, and a lost variable the careful steps
 
-    def first_work(self, x: Array) -> Plain:
+    def first_work(self, x: Array) -> Quick:
         zero = jnp.zeros((), x.dtype)
-        return Plain(zero * eye(x), jnp.zeros(len(x), bool), observations=zero if self.errors is True else None)
+        return Quick(zero * eye(x), jnp.zeros(len(x), bool), observations=zero if self.errors is True else None)
 
     def evaluate(self, state: Fit, problem: Problem) -> Sample:
         return self.objective.sample(state.trial, problem, mended=False)
@@ -53,11 +53,11 @@ class PlainSteps(FitMachine):
         gram = overlaps(sample.Jt, sample.Jt)
         return gram, _lengths(gram) if free is None else where(free, _lengths(gram), 0)
 
-    def learned(self, state: Fit, seen: Judged) -> Plain:
+    def learned(self, state: Fit, seen: Judged) -> Quick:
         old = state.work
         point = seen.sample.point
         rounding = _TWO_DIGITS * self.tolerances.eps * _lengths(seen.factor) * jnp.sqrt(point.f).astype(point.g.dtype)
-        new = Plain(
+        new = Quick(
             gram=seen.factor,
             pulled=old.pulled | (jnp.abs(point.g) > rounding),
             observations=None if old.observations is None else covariance.observations(seen.sample),
@@ -74,7 +74,7 @@ class PlainSteps(FitMachine):
         step = -solution[0]
         trial = region.clip(self.objective.space.rounded(current.x + step))
         s = trial - current.x
-        gain = -dot(s, g + dot(state.work.gram, s) / 2)
+        predicted_fall = -dot(s, g + dot(state.work.gram, s) / 2)
 
         if problem.settings.gtol is None:
             # The step must be short too, beside the free variables, since most of f may be beyond their reach.
@@ -86,10 +86,10 @@ class PlainSteps(FitMachine):
                 done |= -dot(g, step) <= state.tolerated
         else:
             done = jnp.max(jnp.abs(g)) <= problem.settings.gtol
-        polishing = (gain < SLIGHT**2 * levels.height) & (state.damping.value < 1)
+        polishing = (predicted_fall < SLIGHT**2 * levels.height) & (state.damping.value < 1)
         slow = state.nfev >= where(polishing, _MOST_TO_POLISH, jnp.int32(PATIENCE))
-        hard = slow | ~jnp.isfinite(gain) | (pivot <= _TWO_DIGITS * self.tolerances.eps)
-        return state._replace(trial=trial, gain=gain, paused=done | hard)
+        hard = slow | ~jnp.isfinite(predicted_fall) | (pivot <= _TWO_DIGITS * self.tolerances.eps)
+        return state._replace(trial=trial, predicted_fall=predicted_fall, paused=done | hard)
 
     def review(self, state: Fit, problem: Problem) -> Fit:
         """Measure by JᵀJ, whose pivots tell whether it can be trusted."""
