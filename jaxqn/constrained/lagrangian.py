@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxqn._pytrees import PyTree
 from jaxqn.constrained.constraint import listed
-from jaxqn.linalg import dot, greatest, where
+from jaxqn.linalg import any_of, dot, finite, greatest, where
 from jaxqn.posing.calling import call
 from jaxqn.posing.constraints import batch_sizes, read_constraints
 from jaxqn.posing.layout import Layout, split
@@ -39,6 +39,13 @@ class Penalty(NamedTuple):
         """Return the one that leaves f as it is."""
         zero = np.zeros((), dtype)
         return cls(np.ones(count, dtype), np.zeros(count, dtype), zero, zero + 1, zero)  # type: ignore[arg-type]
+
+    def linear(self, residuals: Array, shares: Array) -> "Penalty":
+        """Return one with next to no curvature, whose multipliers are `shares` of this one's at some `residuals`."""
+        faint = jnp.finfo(self.rho.dtype).eps
+        shift = finite(shares * (self.shift + residuals) / faint)
+        rho = where(any_of(shares != 0), faint * self.rho, 0)
+        return Penalty(self.weights, shift, rho, share=jnp.ones_like(rho), offset=jnp.zeros_like(rho))
 
     def posed(self, problem: Problem) -> Problem:
         """Return the problem of a round."""

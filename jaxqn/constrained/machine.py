@@ -117,7 +117,7 @@ class Multipliers(Machine):
             budget, (~rounds.opening & (spent | ~running(state) | self._is_worn_out(state))).astype(jnp.int32)
         )
         gauge, own, count = surveyed(
-            self.objective, problem, rounds.gauge, state.current, rounds.opening, where(now, budget, 0)
+            self.objective, problem, rounds.gauge, rounds.penalty, state.current, where(now, budget, 0)
         )
         appraisal = Appraisal.of(state, gauge, self.tolerances)
         status = self._status(state, problem, appraisal, spent)
@@ -131,8 +131,8 @@ class Multipliers(Machine):
         return select(status == int(Status.RUNNING), begun, self._finished(state, problem, appraisal, own, status))
 
     def _is_worn_out(self, state: Constrained) -> Array:
-        """Tell whether f is lost in the penalty's rounding, with room to spare for scales that were misjudged."""
-        return state.rounds.strength * self.tolerances.eps**1.5 > 1
+        """Tell whether f is lost in the penalty's rounding, so that no minimum could be believed."""
+        return state.rounds.strength * self.tolerances.eps > 1
 
     def _status(self, state: Constrained, problem: Problem, appraisal: Appraisal, spent: Array) -> Array:
         rounds = state.rounds

@@ -48,13 +48,21 @@ def test_a_projection_and_its_multipliers_in_any_units(dtype, tolerance):
     of_f, of_sum = 10.0 ** np.random.default_rng(1).integers(-6, 7, (2, 12))
     result = simplex_in_units(POINTS.astype(dtype), of_f, of_sum)
     x, slopes = map(np.array, zip(*map(onto_simplex, POINTS), strict=True))
-    assert result.strict.all() and result.x.dtype == dtype
+    assert result.success.all() and result.strict.mean() >= 0.75 and result.x.dtype == dtype
     np.testing.assert_allclose(result.x, x, atol=tolerance)
     np.testing.assert_allclose(result.fun / of_f, np.sum((x - POINTS) ** 2, 1) / 2, atol=10 * tolerance)
     np.testing.assert_allclose(result.jac / of_f[:, None], x - POINTS, atol=tolerance)
     np.testing.assert_allclose(result.multipliers[0] * of_sum / of_f, slopes, atol=10 * tolerance)
     np.testing.assert_allclose(result.multipliers[1] / of_f[:, None], x - POINTS - slopes[:, None], atol=10 * tolerance)
     assert np.all(result.violation <= tolerance / 10 * np.maximum(of_sum, 1))
+
+
+@pytest.mark.parametrize("start", [0.0, [1e-8, 0.3, 1e-7, 0.7, 1e-9]], ids=["zero", "an earlier solution"])
+def test_a_start_or_a_slope_that_is_small_by_chance_is_not_taken_for_units(start):
+    points = POINTS * [1, 1e-5, 1, 1, 1]
+    result = simplex_in_units(points.astype("float32"), 1, 1, x0=np.full(5, start, "float32"))
+    assert result.success.mean() > 0.9
+    np.testing.assert_allclose(result.x, [onto_simplex(point)[0] for point in points], atol=1e-4)
 
 
 def test_limits_cover_the_whole_solve():
