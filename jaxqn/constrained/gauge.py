@@ -18,7 +18,7 @@ from jaxqn.step.interface import Objective, Problem
 from jaxqn.step.point import Point
 from jaxqn.step.region import Box, Region, region_of
 from jaxqn.step.tolerances import HANDFUL, SLIGHT, Tolerances
-from jaxqn.verdict.scales import MOST_PRODUCTS, first_guess, random_signs
+from jaxqn.verdict.scales import MOST_PRODUCTS, are_uneven, first_guess, random_signs
 
 _RELATIVE = 2  # moves by a share of each variable's own value, which show the size of a constraint's terms
 _MEAN_SQUARE = 7 / 12  # of `random_signs`
@@ -114,7 +114,7 @@ def _opened(last: Gauge, point: Point, first: Array, tolerances: Tolerances) -> 
     typical = jnp.maximum(_typical(x, units), least)
     return last._replace(
         x=x,
-        unlike=where(first, unlike, last.unlike),
+        unlike=where(first, unlike | are_uneven(point.g), last.unlike),
         units=units,
         typical=where(typical > tiny(x) ** 0.5, typical, 1),
         least=least,

@@ -69,6 +69,11 @@ def first_guess(x: Array, g: Array, tolerances: Tolerances) -> tuple[Array, Arra
     return where(unlike, where(x != 0, jnp.abs(x), sizes.typical / slopes.relative), 1), unlike
 
 
+def are_uneven(v: Array) -> Array:
+    """Tell whether a vector's entries differ in size by more than random numbers do."""
+    return _Sizes.of(v).are_spread(_BALANCED, either_way=True)
+
+
 def sizes_of(x: Array, scales: Array) -> Array:
     """Return the size of each variable. One that is at or near 0 takes its size from the others."""
     typical = total(jnp.abs(x) / scales) / len(x)
