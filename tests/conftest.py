@@ -12,6 +12,7 @@ import tempfile
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # else each of many subprocesses compiles the package again
 os.environ["JAXQN_CACHE_DIR"] = ""  # never the user's own
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # the run on the newest JAX keeps XLA's defaults

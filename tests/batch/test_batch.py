@@ -12,22 +12,20 @@ from jaxqn.batch import lanes as sizing
 from jaxqn.batch.grid import deal
 from tests.helpers import assert_close, bowl, regression, ridge, ridge_solution, rosenbrock
 
-pytestmark = pytest.mark.core
-
 A, B = regression()
 PENALTIES = jnp.logspace(-2, 2, 13)
 SHARED = (None, None, None, 0)
 
 
-def path(penalties=PENALTIES, **options):
-    return jaxqn.minimize_batch(ridge, jnp.zeros(4), (A, B, penalties), in_axes=SHARED, **options)
+def path(penalties=PENALTIES, gtol=1e-7, **options):
+    return jaxqn.minimize_batch(ridge, jnp.zeros(4), (A, B, penalties), in_axes=SHARED, gtol=gtol, **options)
 
 
 def solutions(penalties):
     return jax.vmap(ridge_solution, (None, None, 0))(A, B, penalties)
 
 
-@pytest.mark.parametrize(("lanes", "jit"), [(None, False), (1, False), (3, True), (100, True)])
+@pytest.mark.parametrize(("lanes", "jit"), [(None, False), pytest.param(3, True, marks=pytest.mark.core), (100, False)])
 def test_members_match_solo_solves_whatever_the_lanes(lanes, jit):
     starts = jnp.asarray(np.random.default_rng(0).uniform(-2, 2, (13, 3))).at[4].set(jnp.nan).at[7].set(1)
 
@@ -75,6 +73,7 @@ def test_progress_counts_finished_problems(jit, capsys):
     assert "13/13" in capsys.readouterr().err
 
 
+@pytest.mark.core
 def test_nested_vmaps_make_one_queue():
     targets, gtols = jnp.stack([B, 2 * B, -B]), jnp.array([1e3, 1e-7])
 
@@ -97,7 +96,7 @@ def test_vmap_sweeps_a_setting_in_one_compilation(make):
 
     def solve(value):
         made.append(value)
-        return jaxqn.minimize(rosenbrock, jnp.full(4, -1.0), method=make(value), maxiter=15)
+        return jaxqn.minimize(rosenbrock, jnp.full(4, -1.0), method=make(value), gtol=0, maxiter=15)
 
     swept = jax.jit(jax.vmap(solve))(values)
     assert len(made) == 1
@@ -107,10 +106,11 @@ def test_vmap_sweeps_a_setting_in_one_compilation(make):
 
 def test_warm_starts_one_for_each_and_one_for_all():
     first = path(keep_hess_inv=True)
-    each = jaxqn.minimize_batch(ridge, first.x, (A, B, 1.01 * PENALTIES), in_axes=(0, *SHARED[1:]), warm_start=first)
+    args, axes = (A, B, 1.01 * PENALTIES), (0, *SHARED[1:])
+    each = jaxqn.minimize_batch(ridge, first.x, args, in_axes=axes, gtol=1e-7, warm_start=first)
     assert_close(each.x, solutions(1.01 * PENALTIES), 1e-4)
     assert each.nfev.mean() < first.nfev.mean()
-    one = path(warm_start=jax.tree.map(lambda leaf: leaf[0], first))
+    one = path(warm_start=first[0])
     assert one.success.all()
     assert one.nfev[0] < first.nfev[0]
     with pytest.raises(ValueError, match="keep_hess_inv"):
@@ -127,7 +127,7 @@ def test_shared_data_is_never_copied_and_memory_follows_the_lanes():
     def batch(*args):
         return jaxqn.minimize_batch(ridge, jnp.zeros(60), args, in_axes=SHARED, lanes=16)
 
-    plain = jax.vmap(lambda *args: jaxqn.minimize(ridge, jnp.zeros(60), args).x, SHARED[1:])
+    plain = jax.vmap(lambda *args: jaxqn.minimize(ridge, jnp.zeros(60), args, gtol=1e-6).x, SHARED[1:])
     assert temporaries(plain, 500) < 30e6  # 500 copies of the data would take 480 MB
     assert temporaries(batch, 5000) <= 1.1 * temporaries(batch, 500) < 5e6
 
@@ -158,6 +158,7 @@ def test_default_lanes_follow_the_data_and_the_device():
         ({"in_axes": SHARED, "devices": 2}, "devices must be"),
     ],
 )
+@pytest.mark.core
 def test_mistakes_are_named(options, message):
     with pytest.raises(ValueError, match=re.escape(message)):
         jaxqn.minimize_batch(ridge, jnp.zeros(4), (A, B, PENALTIES), **options)

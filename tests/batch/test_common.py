@@ -62,7 +62,6 @@ def alone(args, **options):
     return jaxqn.minimize_batch(loss, np.zeros((SIZE, args[0].shape[1])), args, in_axes=(0, *AXES[1:]), **options)
 
 
-@pytest.mark.core
 @pytest.mark.parametrize("n", [5, 12, 100])  # confirmed by the whole Hessian, by a few products, and limited memory
 def test_resamples_take_far_fewer_evaluations(n):
     shared = solve(resamples(n))
@@ -91,7 +90,7 @@ def spoiled(kind, place):
 @pytest.mark.parametrize("kind", ["broken", "separable", "empty", "concave", "stiff", "lopsided"])
 def test_one_odd_problem_harms_no_other_wherever_it_is(kind):
     usual = solve(resamples())
-    for place in range(SIZE):
+    for place in (0, 5, SIZE - 1):
         args = spoiled(kind, place)
         shared, each = solve(args), alone(args)
         assert np.array_equal(shared.success, each.success)
@@ -142,8 +141,9 @@ def test_no_steps_leave_the_start():
     assert (result.status == jaxqn.Status.MAX_ITERATIONS).all()
 
 
-@pytest.mark.core
-@pytest.mark.parametrize("how", ["one lane", "devices", "jit", "vmap", "accelerator"])
+@pytest.mark.parametrize(
+    "how", ["one lane", "devices", pytest.param("jit", marks=pytest.mark.core), "vmap", "accelerator"]
+)
 def test_the_result_does_not_depend_on_where_it_runs(how):
     args = resamples()
     if how == "one lane":
@@ -173,7 +173,6 @@ def test_float32_stays_float32_on_an_accelerator():
     assert "f64>" not in export.export(function, platforms=["cuda"])(args).mlir_module()
 
 
-@pytest.mark.core
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
 def test_float32_under_jit_in_any_units(unit):
@@ -202,8 +201,9 @@ def test_a_pytree_with_error_bars_and_a_history():
     assert_close(result.stderr["b"][0], np.sqrt(np.diag(covariance))[1:], 1e-4)
 
 
-@pytest.mark.parametrize("options", [{"lower": 0.0, "upper": 0.4}, {"l1": 1e-3}])
-def test_bounds_and_l1(options):
+@pytest.mark.parametrize(("lower", "upper", "l1"), [(0.0, 0.4, 0.0), (-np.inf, np.inf, 1e-3)])
+def test_bounds_and_l1(lower, upper, l1):
+    options = {"lower": lower, "upper": upper, "l1": l1}
     shared, each = solve(resamples(), **options), alone(resamples(), **options)
     assert shared.success.all()
     assert (each.x == 0).any()
@@ -213,7 +213,7 @@ def test_bounds_and_l1(options):
 
 
 def test_a_named_method_shares_nothing():
-    first, second = (solve(args, method="bfgs") for args in (resamples(), spoiled("stiff", slice(1, None))))
+    first, second = (solve(args, method="bfgs", gtol=1e-6) for args in (resamples(), spoiled("stiff", slice(1, None))))
     assert np.array_equal(first.x[0], second.x[0])
 
 

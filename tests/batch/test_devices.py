@@ -15,8 +15,6 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import jaxqn
 from tests.helpers import assert_close, regression, ridge, ridge_solution
 
-pytestmark = pytest.mark.core
-
 A, B = regression(12, 6)
 
 
@@ -28,8 +26,9 @@ def split(array, mesh):
     return jax.device_put(array, NamedSharding(mesh, PartitionSpec("data")))
 
 
-def path(penalties, b=B, **options):
-    return jaxqn.minimize_batch(ridge, jnp.zeros(6), (A, b, penalties), in_axes=(None, None, None, 0), **options)
+def path(penalties, b=B, gtol=1e-8, **options):
+    args, axes = (A, b, penalties), (None, None, None, 0)
+    return jaxqn.minimize_batch(ridge, jnp.zeros(6), args, in_axes=axes, gtol=gtol, **options)
 
 
 def solutions(penalties):
@@ -52,12 +51,13 @@ class TestMesh:
         mesh = mesh_of(kind)
         penalties = split(jnp.logspace(-2, 2, 12), mesh)
         assert_close(path(penalties, devices=mesh).x, solutions(penalties), 1e-4)
-        compiled = jax.jit(lambda p: path(p, devices=mesh).x).lower(penalties).compile()
+        compiled = jax.jit(lambda p: path(p, devices=mesh, gtol=None).x).lower(penalties).compile()
         assert_close(compiled(penalties), solutions(penalties), 1e-4)
         collectives = ["all-reduce", "collective-permute", "all-to-all"]
         # With explicit axes the results are gathered, after the loop.
         assert not any(op in compiled.as_text() for op in collectives + ["all-gather"] * (kind == AxisType.Auto))
 
+    @pytest.mark.core
     def test_one_problem_with_sharded_data(self, kind):
         mesh = mesh_of(kind)
         with jax.set_mesh(mesh):
@@ -93,6 +93,7 @@ def test_derivatives_and_vmap_around_devices():
     assert_close(found, jax.vmap(jax.grad(lambda b: ridge_solution(A, b, 10.0)[0] ** 2))(targets), 1e-7)
 
 
+@pytest.mark.core
 def test_inside_a_users_shard_map():
     penalties, spec = jnp.logspace(-1, 1, 6), PartitionSpec("data")
     solve = jax.shard_map(
@@ -112,14 +113,15 @@ jax.distributed.initialize(
 import jaxqn
 centres = np.arange(7.0)
 fun = lambda x, c: jax.numpy.cosh(x - c)
-many = jaxqn.minimize_batch(fun, 0.0, (centres,), in_axes=(None, 0), devices=jax.devices())
-one = jaxqn.minimize_batch(fun, 0.0, (centres,), in_axes=(None, 0))
+many = jaxqn.minimize_batch(fun, 0.0, (centres,), in_axes=(None, 0), gtol=1e-5, devices=jax.devices())
+one = jaxqn.minimize_batch(fun, 0.0, (centres,), in_axes=(None, 0), gtol=1e-5)
 assert jax.device_count() == 4 and np.array_equal(many.nfev, one.nfev) and np.allclose(many.x, one.x, atol=1e-6)
 print(np.asarray(many.x).round(3).tolist())
 jax.distributed.shutdown()
 """
 
 
+@pytest.mark.core
 def test_two_processes_on_loopback():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -136,13 +138,13 @@ def test_two_processes_on_loopback():
     assert all("[0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0]" in output for output in outputs)
 
 
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize("kind", [AxisType.Auto, pytest.param(AxisType.Explicit, marks=pytest.mark.core)])
 def test_inside_set_mesh_and_under_vmap_of_a_sharded_batch(kind):
     mesh = mesh_of(kind)
     penalties = split(jnp.logspace(-1, 1, 6), mesh)
     with jax.set_mesh(mesh):
         results = [path(penalties, devices=devices).x for devices in (mesh, jax.devices())]
-        results.append(jax.vmap(lambda p: jaxqn.minimize(ridge, jnp.zeros(6), (A, B, p)).x)(penalties))
+        results.append(jax.vmap(lambda p: jaxqn.minimize(ridge, jnp.zeros(6), (A, B, p), gtol=1e-8).x)(penalties))
     for x in results:
         assert_close(x, solutions(penalties), 1e-4)
 

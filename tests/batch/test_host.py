@@ -16,8 +16,6 @@ import jaxqn
 from jaxqn.batch import cores, host, padding
 from tests.helpers import ROOT, bowl, rosenbrock
 
-pytestmark = pytest.mark.core
-
 
 def run(code, **environment):
     """Run in a process that is stopped if it hangs."""
@@ -34,12 +32,13 @@ def mean_of(x, data):
 def test_nearby_sizes_share_a_program(width, compilations):
     for size in (33, 41, 59, 64):
         data = np.arange(size, dtype=float)[:, None] + np.zeros(width)
-        result = jaxqn.minimize_batch(mean_of, -1.0, (data,), in_axes=(None, 0))
+        result = jaxqn.minimize_batch(mean_of, -1.0, (data,), in_axes=(None, 0), gtol=1e-8)
         np.testing.assert_allclose(result.x, np.arange(size), atol=1e-5)
     assert compilations().count("jit(solve_batch)") == 1
 
 
 @pytest.mark.quick
+@pytest.mark.core
 def test_large_rows_are_padded_without_a_copy():
     data = jnp.ones((59, 4001))
     rows = jax.device_put(padding.padded(data, 64))
@@ -94,12 +93,13 @@ solve(process, lanes=16)
 solve(process, lanes=7, devices=jax.devices())
 threads = [threading.Thread(target=solve, args=(several, ys[:4]), kwargs={"lanes": 2}) for _ in range(2)]
 [thread.start() for thread in threads], [thread.join() for thread in threads]
-starts = np.random.default_rng(0).uniform(-2, 2, (256, 40))
-solved.append(jaxqn.minimize_batch(rosenbrock, starts, method="bfgsH", maxiter=30).nit.min() == 30)
+starts = np.random.default_rng(0).uniform(-2, 2, (64, 40))
+solved.append(jaxqn.minimize_batch(rosenbrock, starts, method="bfgsH", gtol=0, maxiter=30).nit.min() == 30)
 print(sum(map(bool, solved)))
 """
 
 
+@pytest.mark.core
 def test_factorizations_do_not_deadlock():
     assert run(FACTORIZATIONS, JAX_NUM_CPU_DEVICES="3") == "5\n"
 
@@ -135,9 +135,9 @@ import multiprocessing, threading
 
 def late():
     threading.main_thread().join()
-    print(jaxqn.minimize_batch(rosenbrock, np.zeros((3, 2))).success.all())
+    print(jaxqn.minimize_batch(rosenbrock, np.zeros((3, 2)), gtol=1e-3).success.all())
 
-jaxqn.minimize_batch(rosenbrock, np.zeros((3, 2)), progress=True)
+jaxqn.minimize_batch(rosenbrock, np.zeros((3, 2)), gtol=1e-3, progress=True)
 multiprocessing.set_start_method("spawn")
 print(threading.active_count())
 threading.Thread(target=late).start()
@@ -148,12 +148,13 @@ def test_a_batch_leaves_no_mark_on_the_process_and_can_outlive_the_script():
     assert run(AFTERWARDS, JAXQN_CORES="2") == "1\nTrue\n"
 
 
+@pytest.mark.core
 def test_a_print_in_the_objective_is_a_callback_like_any_other(capsys):
     def fun(x):
         jax.debug.print("evaluated")
         return bowl(x)
 
-    result = jaxqn.minimize_batch(fun, np.zeros((3, 2)))
+    result = jaxqn.minimize_batch(fun, np.zeros((3, 2)), gtol=1e-3)
     assert capsys.readouterr().out.count("evaluated") == result.nfev.sum()
 
 
@@ -200,8 +201,8 @@ except KeyboardInterrupt:
 HITS = """
 hits = []
 jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("cache_hits")))
-jaxqn.minimize(rosenbrock, np.zeros(2))
-jaxqn.minimize_batch(rosenbrock, np.zeros((3, 2)), progress=True)
+jaxqn.minimize(rosenbrock, np.zeros(2), gtol=1e-3)
+jaxqn.minimize_batch(rosenbrock, np.zeros((3, 2)), gtol=1e-3, progress=True)
 print(sum(hits))
 """
 
@@ -259,7 +260,7 @@ def test_a_bar_belongs_to_its_call(jit, capsys):
 
     def solve(centres):
         fun = lambda x, c: (x - jax.pure_callback(check, c, c)) ** 2  # noqa: E731
-        return jaxqn.minimize_batch(fun, 0.0, (centres,), in_axes=(None, 0), lanes=1, progress=True).x
+        return jaxqn.minimize_batch(fun, 0.0, (centres,), in_axes=(None, 0), lanes=1, gtol=1e-8, progress=True).x
 
     solve = jax.jit(solve) if jit else solve
     with pytest.raises(Exception, match="a bad problem"):

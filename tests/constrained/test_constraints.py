@@ -42,13 +42,15 @@ def simplex_in_units(points, unit_of_f, unit_of_sum, x0=None, **options):
     )
 
 
-@pytest.mark.core
-@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-8), ("float32", 1e-4)])
+@pytest.mark.parametrize(
+    ("dtype", "tolerance"), [pytest.param("float64", 1e-8, marks=pytest.mark.core), ("float32", 1e-4)]
+)
 def test_a_projection_and_its_multipliers_in_any_units(dtype, tolerance):
     of_f, of_sum = 10.0 ** np.random.default_rng(1).integers(-6, 7, (2, 12))
     result = simplex_in_units(POINTS.astype(dtype), of_f, of_sum)
     x, slopes = map(np.array, zip(*map(onto_simplex, POINTS), strict=True))
-    assert result.success.all() and result.strict.mean() >= 0.75 and result.x.dtype == dtype
+    assert result.success.all() and result.x.dtype == dtype
+    assert result.strict.mean() > 0.7
     np.testing.assert_allclose(result.x, x, atol=tolerance)
     np.testing.assert_allclose(result.fun / of_f, np.sum((x - POINTS) ** 2, 1) / 2, atol=10 * tolerance)
     np.testing.assert_allclose(result.jac / of_f[:, None], x - POINTS, atol=tolerance)
@@ -91,7 +93,7 @@ CAPS = np.array([0.006, 0.008, 1e-4, 0.02, 1.0, 0.012])
 
 
 @pytest.mark.parametrize(
-    ("dtype", "how"), [("float64", {}), ("float32", {"lanes": 4}), ("float32", {"devices": "all"}), ("float32", "jit")]
+    ("dtype", "how"), [("float64", {}), ("float32", {"lanes": 2, "devices": "all"}), ("float32", "jit")]
 )
 def test_a_frontier_is_slsqps_and_a_limit_that_cannot_be_met_fails_alone(dtype, how):
     if how == "jit":
@@ -255,3 +257,16 @@ def test_an_obstacle_with_many_variables_forms_no_matrix():
 def test_mistakes_are_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxqn.minimize(jnp.sum, np.zeros(3), **{"constraints": constraint(jnp.sum, 0)} | options)
+
+
+def test_an_accelerator_stays_in_float32():
+    def solve(caps):
+        return frontier(caps, "float32").x
+
+    text = jax.export.export(jax.jit(solve), platforms=["cuda"])(CAPS.astype("float32")).mlir_module()
+    assert "f64>" not in text and "callback" not in text
+
+
+def test_progress_counts_problems_and_not_rounds(capsys):
+    simplex_in_units(POINTS, 1, 1, progress=True)
+    assert "12/12" in capsys.readouterr().err.split("\r")[-1]

@@ -8,8 +8,6 @@ import pytest
 import jaxqn
 from tests.helpers import assert_close, regression, ridge, ridge_solution
 
-pytestmark = pytest.mark.core
-
 A, B = regression()
 
 
@@ -38,6 +36,7 @@ def test_forward_mode_through_a_closure_matches_finite_differences():
     assert_close(jax.jvp(outputs, (0.7,), (1.0,))[1], (outputs(0.7 + 1e-5) - outputs(0.7 - 1e-5)) / 2e-5, 1e-6)
 
 
+@pytest.mark.core
 def test_gradients_through_a_batch():
     penalties = jnp.array([0.1, 1.0, 5.0])
 

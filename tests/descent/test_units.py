@@ -107,9 +107,13 @@ class TestNarrowValleys:
         assert excess.max() < 1.01
         assert success.mean() >= 0.75
 
-    def test_one_that_float32_cannot_follow_is_seldom_a_success(self):
-        success, excess = polynomial(1990 + self.t, (self.t - 10) ** 2 / 100 + self.noise, 2, "float32")
-        assert np.mean(success & (excess > 1.01)) <= 0.2
+    def test_one_that_float32_cannot_follow_is_descended_but_is_no_false_success(self):
+        years, y = 1990 + self.t, (self.t - 10) ** 2 / 100 + self.noise
+        success, excess = polynomial(years, y, 2, "float32")
+        assert np.median(excess) < 3  # the best straight line leaves 62
+        assert np.all(excess[success] < 1.01)
+        success, excess = polynomial(years, y, 2, "float64")
+        assert success.all() and excess.max() < 1 + 1e-6
 
 
 def test_a_box_narrower_than_any_gtol():

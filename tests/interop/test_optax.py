@@ -10,7 +10,7 @@ import jaxqn
 from tests import oracles
 from tests.helpers import assert_close, regression, ridge, ridge_solution, rosenbrock
 
-pytestmark = [pytest.mark.core, pytest.mark.usefixtures("lenient")]
+pytestmark = pytest.mark.usefixtures("lenient")
 
 A, B = regression()
 BEST = ridge_solution(A, B, 1.0)
@@ -46,6 +46,7 @@ def test_it_takes_the_steps_that_minimize_takes(method):
     assert_close(optax.tree.get(state, "grad"), jax.grad(rosenbrock)(x))
 
 
+@pytest.mark.core
 def test_the_while_loop_of_optaxs_guide():
     opt, value_and_grad = jaxqn.optimizer(), optax.value_and_grad_from_state(rosenbrock)
 
@@ -137,6 +138,7 @@ def preconditioned(method="lbfgs", learning_rate=0.5):
         lambda: optax.inject_hyperparams(preconditioned)(learning_rate=0.8),
     ],
 )
+@pytest.mark.core
 def test_chains(make):
     assert_close(train(make(), loss, jnp.zeros(4), 60)[0], BEST, 1e-4)
 
@@ -219,6 +221,7 @@ def test_a_misspelled_keyword_is_warned_of():
 
 
 @pytest.mark.parametrize(("dtype", "value_dtype"), [("bfloat16", "bfloat16"), ("float32", None)])
+@pytest.mark.core
 def test_half_precision_with_the_value_from_the_state(dtype, value_dtype):
     opt = jaxqn.optimizer(value_dtype=value_dtype)
     x, _ = train(opt, lambda w: jnp.sum((w.astype(dtype) - 2) ** 2), jnp.zeros(3, "bfloat16"), 8, reuse=True)

@@ -13,7 +13,7 @@ from sklearn.gaussian_process.kernels import RBF, WhiteKernel
 import jaxqn
 from tests.helpers import assert_close
 
-pytestmark = [pytest.mark.core, pytest.mark.usefixtures("float32")]
+pytestmark = pytest.mark.usefixtures("float32")
 X0 = [-1.2, 1.0]
 
 
@@ -22,6 +22,7 @@ def solve(fun=rosen, jac=rosen_der, **options):
 
 
 @pytest.mark.quick
+@pytest.mark.core
 def test_it_works_in_float64_and_returns_plain_types():
     def fun(x, shift):
         assert type(x) is np.ndarray
@@ -39,6 +40,7 @@ def test_it_works_in_float64_and_returns_plain_types():
     assert_close(result.hess_inv.todense(), [[0.5, 1], [1, 2.005]], 0.1)
 
 
+@pytest.mark.core
 def test_one_compilation_serves_every_objective(compilations):
     solve()
     compilations()

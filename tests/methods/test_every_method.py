@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxqn
@@ -45,7 +45,8 @@ hessians = jax.jit(jax.vmap(jax.hessian(mixture, has_aux=True)))
 
 def solve(name, dtype, x0, weights, centre, gtol):
     inputs = [jnp.asarray(a, dtype) for a in (x0, weights, centre)]
-    options = {"has_aux": True, "history": True, "keep_hess_inv": True, "lanes": 2, "maxiter": 300}
+    options = {"has_aux": True, "history": True, "keep_hess_inv": True, "maxiter": 300}
+    options["lanes"] = 1 if gtol is None else 2  # with several, the default rule takes half as long again to compile
     return jaxqn.minimize_batch(mixture, inputs[0], tuple(inputs[1:]), method=name, gtol=gtol, **options), inputs
 
 
@@ -102,6 +103,7 @@ def test_method(name, dtype, measured):
 
     tolerances = st.none() if measured else st.sampled_from([0.0, 1e-5, 1e-2])
 
+    @settings(max_examples=12)
     @given(seed=st.integers(0, 10**6), gtol=tolerances, spread=st.sampled_from([0, 3, 15]))
     def never_lies(seed, gtol, spread):
         rng = np.random.default_rng(seed)

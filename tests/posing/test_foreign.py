@@ -44,7 +44,9 @@ def test_a_large_sparse_matrix_gives_the_dense_answer_and_is_never_stale(columns
 
     for scale, make in ((1, scipy.sparse.csr_array), (2, lambda A: BCOO.fromdense(A, nse=40_000))):
         args, axes = (make(scale * A), np.array([1.0, 50.0])), (None, None, 0)
-        result = jaxqn.minimize_batch(fun, np.zeros((80, *columns)), args, in_axes=axes, lanes=2)
+        result = jaxqn.minimize_batch(
+            fun, np.zeros((80, *columns)), args, in_axes=axes, lanes=2, gtol=1e-6 if columns else None
+        )
         assert_close(result.x, [ridge_solution(scale * A, b, penalty) for penalty in args[1]], 1e-6)
     slope = jax.grad(lambda p: jaxqn.minimize(fun, np.zeros((80, *columns)), (args[0], p), gtol=1e-9).x.sum())(1.0)
     assert slope == pytest.approx(jax.grad(lambda p: ridge_solution(2 * A, b, p).sum())(1.0))

@@ -12,7 +12,7 @@ import pytest
 import jaxqn
 from jaxqn.programs import cache
 
-pytestmark = [pytest.mark.core, pytest.mark.usefixtures("lenient")]
+pytestmark = pytest.mark.usefixtures("lenient")
 
 
 def minimizer(fun, *args):
@@ -27,6 +27,7 @@ def distance(x, centre):
 
 @pytest.mark.quick
 @pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.core
 def test_a_change_at_any_depth_is_seen_without_compiling(x64, compilations):
     array, config, owner = np.ones(2), {"data": {"y": 0.0}}, types.SimpleNamespace(inner=types.SimpleNamespace(y=0.0))
     with jax.enable_x64(x64):
@@ -57,7 +58,7 @@ def test_numbers_in_nested_programs_and_exponents_are_told_apart():
         assert minimizer(lambda x, c=c: jnp.sum((x + 1) ** (2 * c) - 8 * x)) == [(4 / c) ** (1 / (2 * c - 1)) - 1] * 2
 
 
-@pytest.mark.parametrize("custom", [jax.custom_jvp, jax.custom_vjp])
+@pytest.mark.parametrize("custom", [jax.custom_jvp, pytest.param(jax.custom_vjp, marks=pytest.mark.core)])
 def test_equal_values_with_different_derivatives_are_told_apart(custom):
     def slope(factor):
         f = custom(lambda x: jnp.sum(x * x))
@@ -65,7 +66,7 @@ def test_equal_values_with_different_derivatives_are_told_apart(custom):
             f.defjvp(lambda x, dx: (f(*x), (factor * x[0]) @ dx[0]))
         else:
             f.defvjp(lambda x: (f(x), x), lambda x, dy: (factor * x * dy,))
-        return jaxqn.minimize(f, np.ones(2), maxiter=0).jac.tolist()
+        return jaxqn.minimize(f, np.ones(2), gtol=0, maxiter=0).jac.tolist()
 
     assert [slope(2.0), slope(3.0), slope(np.full(2, 4.0)), slope(np.full(2, 5.0))] == [[k, k] for k in (2, 3, 4, 5)]
 
@@ -76,11 +77,12 @@ def test_equal_gradients_with_different_second_derivatives_are_told_apart():
         gradient.defjvp(lambda x, dx: (x[0], curvature * dx[0]))
         f = jax.custom_jvp(lambda x: x * x / 2)
         f.defjvp(lambda x, dx: (f(*x), gradient(*x) * dx[0]))
-        return jax.grad(lambda a: jaxqn.minimize(lambda x, a: f(x) - a * x, 0.0, (a,)).x)(1.0)
+        return jax.grad(lambda a: jaxqn.minimize(lambda x, a: f(x) - a * x, 0.0, (a,), gtol=1e-9).x)(1.0)
 
     assert [sensitivity(1.0), sensitivity(4.0)] == pytest.approx([1, 0.25])
 
 
+@pytest.mark.core
 def test_callbacks_are_told_apart():
     for c in (1.0, 2.0):
         assert minimizer(lambda x, c=c: distance(x, jax.pure_callback(lambda: np.full(2, c), x))) == [c, c]
@@ -103,6 +105,7 @@ def test_no_data_is_kept_or_compiled_in(wrap, compilations):
 
 
 @pytest.mark.quick
+@pytest.mark.core
 def test_a_first_call_compiles_one_program(compilations):
     jaxqn.minimize(lambda x: jnp.sum(jnp.cosh(x - 3)), [0.0, 1.0, 2.0, 3.0, 4.0])
     jaxqn.minimize_batch(lambda x, c: jnp.sum(jnp.cosh(x - c)), np.zeros(5), (np.ones(9),), in_axes=(None, 0))
@@ -111,7 +114,7 @@ def test_a_first_call_compiles_one_program(compilations):
 
 def test_transformations_outside_jit_reuse_their_programs(compilations):
     def solution(c):
-        return jaxqn.minimize(lambda x: jnp.logaddexp(x - c, c - x), 0.0).x
+        return jaxqn.minimize(lambda x: jnp.logaddexp(x - c, c - x), 0.0, gtol=1e-8).x
 
     for c in (1.0, 2.0):
         compilations()
@@ -129,9 +132,13 @@ def with_relu(x, a):
     return (jax.nn.relu(x) - a) ** 2
 
 
-@pytest.mark.core
 @pytest.mark.parametrize(
-    ("fun", "options"), [(with_root, {}), (with_relu, {"errors": True}), (with_relu, {"errors": True, "gtol": 1e-9})]
+    ("fun", "options"),
+    [
+        pytest.param(with_root, {}, marks=pytest.mark.core),
+        (with_relu, {"errors": True}),
+        (with_relu, {"errors": True, "gtol": 1e-9}),
+    ],
 )
 def test_a_custom_derivative_compiles_once(fun, options, compilations):
     assert jaxqn.minimize(fun, 1.0, (2.0,), **options).success

@@ -8,7 +8,7 @@ import pytest
 import jaxqn
 from tests.helpers import assert_close, regression
 
-pytestmark = [pytest.mark.core, pytest.mark.usefixtures("lenient")]
+pytestmark = pytest.mark.usefixtures("lenient")
 CENTRE = np.array([1.0, 2.0])
 
 
@@ -40,12 +40,14 @@ def test_a_derivative_rule_that_closes_over_an_argument(fun):
         jax.grad(lambda c: jaxqn.minimize(fun, np.zeros(2), (c,)).x[0])(CENTRE)
 
 
+@pytest.mark.core
 def test_such_a_rule_in_a_batch_under_jit():
     centres = np.array([CENTRE, -CENTRE])
     solve = jax.jit(lambda c: jaxqn.minimize_batch(by_vjp, np.zeros(2), (c,), in_axes=(None, 0)).x)
     assert_close(solve(centres), centres, 1e-6)
 
 
+@pytest.mark.core
 def test_refs():
     ref = jax.new_ref(jnp.asarray(CENTRE))
     for fun, args in ((lambda x: distance(x, ref[...]), ()), (lambda x, ref: distance(x, ref[...]), (ref,))):

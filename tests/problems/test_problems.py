@@ -92,8 +92,10 @@ def test_the_digits_fits_agree_with_scikit_learns():
         assert_close(result.x[i], reference.fit(A, b[i], sample_weight=w[i]).coef_[0], 1e-4)
 
 
-@pytest.mark.parametrize("method", ["auto", "lbfgs", "ms_lbfgs", "almost_multisecant"])
-@pytest.mark.parametrize("name", ["sensing", "path"])
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [("sensing", "auto"), ("sensing", "ms_lbfgs"), ("path", "lbfgs"), ("path", "almost_multisecant")],
+)
 def test_the_workloads_are_all_solved_in_float32(name, method, float32):
     workload = workloads.WORKLOADS[name]()
     result = solve(workload, method=method, gtol=1e-4)

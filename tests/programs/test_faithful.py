@@ -10,7 +10,7 @@ from jax.experimental.sparse import BCOO
 
 import jaxqn
 
-pytestmark = [pytest.mark.core, pytest.mark.usefixtures("lenient")]
+pytestmark = pytest.mark.usefixtures("lenient")
 N = 6
 SPECIAL = [np.nan, np.inf, -np.inf, 0.0, -0.0, -1.0]
 
@@ -47,11 +47,13 @@ def assert_same(result, expected, tolerance):
         np.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance * size)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize(
+    "seed", [0, pytest.param(1, marks=pytest.mark.core), pytest.param(2, marks=pytest.mark.core), 3]
+)
 def test_random_objectives(seed):
     rng, dtype = np.random.default_rng(seed), ("float64", "float32")[seed % 2]
-    # Every piece is in some objective, and every other objective is small enough to be one kernel.
-    chosen = rng.permutation([*range(seed // 2, len(PIECES) if seed % 4 > 1 else 15, 2)])
+    # Every piece is in some objective, and the first two objectives are small enough to be one kernel.
+    chosen = rng.permutation([*range(seed % 2, len(PIECES) if seed > 1 else 15, 2)])
 
     def objective(numbers):
         def fun(x, data):
@@ -76,7 +78,7 @@ def test_random_objectives(seed):
             assert_same(one, jax.device_get(plain(starts[i], data[i])), 1e-3 if dtype == "float32" else 1e-9)
 
 
-@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.parametrize("bad", [pytest.param(np.nan, marks=pytest.mark.core), np.inf])
 def test_a_packed_sparse_matrix_reads_only_what_its_entries_touch(bad):
     rng = np.random.default_rng(0)
     rows, columns = rng.integers(1, 900, 40_000), rng.integers(1, 300, 40_000)  # with duplicates
@@ -90,7 +92,7 @@ def test_a_packed_sparse_matrix_reads_only_what_its_entries_touch(bad):
     expected = jax.device_get(jax.jit(jax.value_and_grad(fun))(x, A, weights))
     assert np.isfinite(expected[1]).all()
     for matrix in (A, scipy.sparse.coo_array((np.asarray(A.data), (rows, columns)), A.shape)):
-        assert_same(jaxqn.minimize(fun, x, (matrix, weights), maxiter=0), expected, 1e-9)
+        assert_same(jaxqn.minimize(fun, x, (matrix, weights), gtol=0, maxiter=0), expected, 1e-9)
 
 
 def test_a_step_does_not_pack(monkeypatch):

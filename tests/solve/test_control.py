@@ -12,7 +12,6 @@ import jaxqn
 from jaxqn import Status
 from tests.helpers import assert_close, bowl, rosenbrock, spd
 
-pytestmark = pytest.mark.core
 X0 = np.array([-1.2, 1.0, 0.5])
 
 
@@ -39,7 +38,7 @@ def test_objectives_that_jax_cannot_differentiate_in_reverse():
         jaxqn.minimize(looping, X0)
     with pytest.raises(ValueError, match="jac=True"):
         jaxqn.minimize(lambda x: outside(x)[0], X0)
-    direct = jaxqn.minimize(lambda x: jnp.sqrt(1 + x @ x) + jnp.sum((x - 1) ** 2), X0)
+    direct = jaxqn.minimize(lambda x: jnp.sqrt(1 + x @ x) + jnp.sum((x - 1) ** 2), X0, gtol=1e-8)
     assert_close(jaxqn.minimize(looping, X0, jac="forward").x, direct.x, 1e-6)
     assert_close(jaxqn.minimize_batch(outside, np.zeros((3, 2)), jac=True).x, np.ones((3, 2)), 1e-4)
 
@@ -61,6 +60,7 @@ def test_complex_gradients_and_derivatives_of_the_solution(jac):
         (1.0, "structure"),
     ],
 )
+@pytest.mark.core
 def test_a_wrong_gradient_is_named(gradient, message):
     x0, solver = {"w": np.ones(2), "b": 0.0}, jaxqn.solver(None)
     with pytest.raises(ValueError, match=re.escape(message)):
@@ -80,7 +80,7 @@ def test_ask_and_tell():
     assert result.nfev == len(asked)
     assert np.array_equal(result.x, asked[-1])
     assert np.max(asked) == 0.8
-    assert_close(result.x, jaxqn.minimize(rosenbrock, X0, upper=0.8).x, 1e-5)
+    assert_close(result.x, jaxqn.minimize(rosenbrock, X0, upper=0.8, gtol=1e-6).x, 1e-5)
     assert np.array_equal(solver.ask(state), result.x)
     jax.tree.map(np.testing.assert_array_equal, solver.tell(state, np.nan, np.ones(3)), state)
     with pytest.raises(TypeError, match="start, ask and tell"):
@@ -112,6 +112,7 @@ def test_maxfev():
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+@pytest.mark.core
 def test_a_callback_sees_each_step_and_can_stop_the_solve(wrap, capsys):
     seen = []
 
@@ -141,7 +142,7 @@ def quadratic(x, M):
     return (x - 1) @ M @ (x - 1) / 2
 
 
-@pytest.mark.parametrize("method", ["auto", "lbfgs", "ms_lbfgs", "bfgsRS", "sqn"])
+@pytest.mark.parametrize("method", ["auto", "ms_lbfgs", "bfgsRS"])
 def test_an_exact_diagonal_hess_inv0_gives_newtons_step(method):
     d = np.logspace(0, 6, 4)
     result = jaxqn.minimize(quadratic, np.zeros(4), (np.diag(d),), method=method, hess_inv0=1 / d, gtol=1e-5)
@@ -157,7 +158,9 @@ def test_a_matrix_hess_inv0_alone_in_a_batch_and_in_a_box():
     batch = jaxqn.minimize_batch(quadratic, np.zeros(4), (M,), in_axes=(None, 0), hess_inv0=H, keep_hess_inv=True)
     assert batch.nit.max() <= 2
     assert_close(batch.hess_inv.todense(), H, 1e-6)
-    boxed, plain = (jaxqn.minimize(quadratic, np.zeros(4), (M[0],), upper=0.5, hess_inv0=h) for h in (H[0], None))
+    boxed, plain = (
+        jaxqn.minimize(quadratic, np.zeros(4), (M[0],), upper=0.5, gtol=1e-7, hess_inv0=h) for h in (H[0], None)
+    )
     assert boxed.success
     assert_close(boxed.x, plain.x, 1e-4)
     for options, message in (

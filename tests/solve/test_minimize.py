@@ -14,9 +14,8 @@ from jaxqn import Status
 from tests import oracles
 from tests.helpers import assert_close, regression, ridge, ridge_solution, rosenbrock
 
-pytestmark = pytest.mark.core
 
-
+@pytest.mark.core
 def test_result_fields_and_history():
     result = jaxqn.minimize(rosenbrock, [-1.2, 1], history=True, maxiter=60)
     assert result.success
@@ -104,6 +103,7 @@ def test_the_state_machine_takes_one_evaluation_a_step():
     jax.tree.map(np.testing.assert_array_equal, step(state), state)
 
 
+@pytest.mark.core
 def test_new_values_do_not_recompile_and_the_objective_appears_once(compilations):
     traces = []
 
@@ -139,6 +139,7 @@ def test_nfev_counts_every_evaluation():
     assert batch.nfev.sum() == (jax.effects_barrier() or len(calls))
 
 
+@pytest.mark.core
 def test_closed_over_tracers_do_not_leak():
     with jax.check_tracer_leaks():
         shape = jax.eval_shape(lambda c: jaxqn.minimize(lambda x: (x - c) ** 2, 0.0).x, 1.0)
@@ -153,7 +154,7 @@ def test_fixed_steps_are_exact_even_uphill(method):
         s = -0.7 * np.linalg.solve(B, jax.grad(ridge)(x, A, b, 1.0))
         y = np.asarray(A.T @ A @ s + s)
         x, B = x + s, oracles.bfgs(B * (y @ y / (s @ y) if k == 0 and method.initial_scale is None else 1), s, y)
-        options = {"method": method, "line_search": jaxqn.fixed_step(0.7), "maxiter": k + 1}
+        options = {"method": method, "line_search": jaxqn.fixed_step(0.7), "gtol": 0, "maxiter": k + 1}
         result = jaxqn.minimize(ridge, jnp.zeros(4), (A, b, 1.0), **options)
         assert_close(result.x, x)
         assert k > 0 or result.fun > ridge(jnp.zeros(4), A, b, 1.0)
@@ -172,8 +173,9 @@ def test_an_indefinite_model_recovers_except_under_a_fixed_step():
 
 def test_the_four_forms_give_the_same_iterates():
     args = (*regression(20, 8), 0.1)
+    options = {"history": True, "gtol": 0, "maxiter": 8}
     results = [
-        jaxqn.minimize(ridge, jnp.zeros(8), args, method=jaxqn.bfgs(form, initial_scale=0.5), history=True, maxiter=8)
+        jaxqn.minimize(ridge, jnp.zeros(8), args, method=jaxqn.bfgs(form, initial_scale=0.5), **options)
         for form in ("inverse", "hessian", "cholesky", "conjugate")
     ]
     assert not results[-1].history["rescaled"].any()
@@ -184,7 +186,7 @@ def test_the_four_forms_give_the_same_iterates():
 
 def test_the_limit_on_the_step_length():
     search = jaxqn.wolfe(max_step=2.0)
-    result = jaxqn.minimize(lambda x: x @ x, jnp.array([60.0, 80.0]), line_search=search, maxiter=3)
+    result = jaxqn.minimize(lambda x: x @ x, jnp.array([60.0, 80.0]), line_search=search, gtol=0, maxiter=3)
     assert_close(result.x, [56.4, 75.2])
 
 
@@ -211,7 +213,7 @@ def test_sparse_data_can_be_shared(lenient):
     A, b = regression()
     A, penalties = jnp.where(A > 0, A, 0), jnp.array([0.1, 1.0, 10.0])
     args = (sparse.BCOO.fromdense(A), b, penalties)
-    result = jaxqn.minimize_batch(ridge, jnp.zeros(4), args, in_axes=(None, None, None, 0))
+    result = jaxqn.minimize_batch(ridge, jnp.zeros(4), args, in_axes=(None, None, None, 0), gtol=1e-7)
     assert_close(result.x, [ridge_solution(A, b, penalty) for penalty in penalties], 1e-4)
     with pytest.raises(ValueError, match="sparse matrix must be shared"):
         jaxqn.minimize_batch(ridge, jnp.zeros(4), args, in_axes=(None, 0, None, 0))
@@ -262,6 +264,7 @@ def test_a_wrong_setting_is_named(call, message):
         call()
 
 
+@pytest.mark.core
 def test_importing_changes_nothing():
     code = (
         "import jax, optax, sys; before = dict(jax.config.values); import jaxqn;"

@@ -8,7 +8,7 @@ import pytest
 import jaxqn
 from tests.helpers import assert_close, bowl
 
-pytestmark = [pytest.mark.core, pytest.mark.usefixtures("lenient")]
+pytestmark = pytest.mark.usefixtures("lenient")
 N = 2000
 
 
@@ -24,6 +24,7 @@ def distance(x, centre):
     return jnp.sum(jnp.cosh(x - centre))
 
 
+@pytest.mark.core
 def test_what_tell_start_and_the_bounds_were_given():
     x0, upper, g = aligned(0.5), aligned(2), aligned(0)
     solver = jaxqn.solver(None, upper=upper)
@@ -52,10 +53,12 @@ def test_the_arguments_of_a_step_and_the_vector_of_a_product():
 def test_data_that_is_changed_during_a_solve_or_just_after_it():
     centre = aligned(1)
     assert_close(
-        jaxqn.minimize(distance, np.zeros(N), (centre,), callback=lambda _: centre.fill(5)).x, np.ones(N), 1e-5
+        jaxqn.minimize(distance, np.zeros(N), (centre,), gtol=1e-7, callback=lambda _: centre.fill(5)).x,
+        np.ones(N),
+        1e-5,
     )
     centre[:] = 1
-    x, _ = jax.vjp(lambda a: jaxqn.minimize(lambda x: distance(x, a * centre), np.zeros(N)).x, 1.0)
+    x, _ = jax.vjp(lambda a: jaxqn.minimize(lambda x: distance(x, a * centre), np.zeros(N), gtol=1e-7).x, 1.0)
     centre[:] = 5
     assert_close(x, np.ones(N), 1e-5)
 
@@ -73,7 +76,7 @@ def test_a_callback_may_keep_what_it_is_given(wrap):
     def callback(result):
         kept.append((np.asarray(result.x), np.array(result.x)))
 
-    wrap(lambda x: jaxqn.minimize(distance, x, (np.linspace(0, 3, N),), callback=callback).x)(
+    wrap(lambda x: jaxqn.minimize(distance, x, (np.linspace(0, 3, N),), gtol=1e-6, callback=callback).x)(
         np.zeros(N)
     ).block_until_ready()
     assert len(kept) > 3
@@ -91,6 +94,6 @@ def test_a_cached_program_is_not_changed_with_an_array_that_it_was_traced_with(u
         return solve(fun), fun(3.0)
 
     first = np.array(2.0)
-    assert np.isclose(*value(first, lambda f: jaxqn.minimize(f, 3.0, maxiter=0).fun))
+    assert np.isclose(*value(first, lambda f: jaxqn.minimize(f, 3.0, gtol=0, maxiter=0).fun))
     first[...] = 4
-    assert np.isclose(*value(np.array(2.0), lambda f: jaxqn.minimize(f, 3.0, maxiter=0, maxfev=1).fun))
+    assert np.isclose(*value(np.array(2.0), lambda f: jaxqn.minimize(f, 3.0, gtol=0, maxiter=0, maxfev=1).fun))

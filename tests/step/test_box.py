@@ -13,6 +13,7 @@ from sklearn.linear_model import Lasso, LogisticRegression
 
 import jaxqn
 from jaxqn import Status
+from jaxqn.methods.registry import FACTORIES
 from jaxqn.problems import least_squares, logistic
 from tests.helpers import assert_close, regression, rosenbrock, spd
 
@@ -53,7 +54,7 @@ def draw(seed, dtype):
     [
         (name, None, "float32" if i % 2 else "float64")
         for i, name in enumerate(DEFINITE)
-        if name not in ("bfgsM", "bfgsN")
+        if name in (*FACTORIES, "bfgsH", "bfgsRS", "bfgsZ")
     ]
     + [("auto", None, "float32"), ("auto", jaxqn.armijo(), "float64"), ("lbfgs", jaxqn.fixed_step(0.5), "float64")],
 )

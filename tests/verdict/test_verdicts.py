@@ -59,13 +59,13 @@ def test_one_feature_in_small_units_among_many(dtype):
     np.testing.assert_allclose(result.fun, np.linalg.lstsq(X, y)[1][0] / 600, rtol=1e-4)
 
 
-def test_a_valley_that_float32_cannot_follow_is_no_false_success():
+def test_a_valley_that_float32_barely_follows_ends_at_its_minimum_but_not_strictly():
     for seed in range(3):
         case, result = solved("diabetes pairs", "float32", seed)
         X, y = case.args
         least = np.mean((X @ (np.linalg.lstsq(X / X.max(0), y)[0] / X.max(0)) - y) ** 2)
         assert not result.strict
-        assert not result.success or case.fun(result.x.astype(float), X, y) < 1.0005 * least
+        assert case.fun(result.x.astype(float), X, y) < 1.0005 * least
 
 
 STATIONARY = [
