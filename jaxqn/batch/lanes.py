@@ -20,6 +20,7 @@ _MOST_IN_LOCKSTEP = 32  # and that make the objective's products as fast as they
 _LARGE_MATRIX = 32  # rows
 LEAST_PASS = 1e4  # multiply-adds that a pass costs at the least
 _BRIEF_PASS = 1e5  # multiply-adds, up to which a few passes take no more than some tens of launches
+_WORTH_COPIES = 1024  # runs, which repay compiling a long objective at each of its calls
 _WORTH_HOISTING = 0.02  # the share of a pass that may be spent on what is the same at every pass, to compile sooner
 _WORTH_HOISTING_OFTEN = 0.2  # the same with several lanes, where what is hoisted is done again every few passes
 
@@ -76,11 +77,14 @@ def schedule(
     fused &= kernels.is_small(state) and kernels.can_sum(state.current.x.size)
     products = machine.objective.products
     programs = [objective] if products is None else [objective, products]
-    whole = fused and all(map(kernels.suits, programs))
+    one_copy = (
+        machine.objective.slow_to_compile and jobs < _WORTH_COPIES
+    )  # only one lane outside a kernel can have that
+    whole = fused and not one_copy and all(map(kernels.suits, programs))
     if lanes is None:
         # Lanes share the cost of launching kernels, and of reading shared data. One small kernel has neither.
         # A large factorization hides the first, and is done one lane at a time anyway.
-        alone = whole or shared <= _CACHE and jaxprs.largest_factorization(objective) >= _LARGE_MATRIX
+        alone = whole or one_copy or shared <= _CACHE and jaxprs.largest_factorization(objective) >= _LARGE_MATRIX
         most = _MOST_IN_LOCKSTEP if fused else _MOST_MAPPED
         lanes = 1 if alone else cpu_lanes(own, shared, size_in_bytes(state), intricate, most)
         if plan.chain > 1:  # runs are few and long, so every wave of them should be full

@@ -99,7 +99,8 @@ class QuasiNewton(Machine):
     def load(self, state: Descent, problem: Problem, now: Array) -> Descent:
         blank = self.blank(problem)
         cold = problem.model is None and problem.shared is None
-        model = state.model if cold else blank.model  # the first review resets a model that is cold
+        # The first review resets a model that is cold. Only a history would show the last problem's before that.
+        model = state.model if cold and self.history is None else blank.model
         if (sequel := problem.sequel) is not None:
             model = select(sequel.keeps_model, state.model, model)
             blank = blank._replace(

@@ -131,7 +131,7 @@ def _derived(
         analytic=source.is_one_formula,
         layered=source.has_layers,
     )
-    with_products &= not source.has_an_adjoint  # there a difference costs far less, to compile and to run
+    with_products &= not (source.has_an_adjoint or source.slow_to_compile)  # a difference compiles far sooner
     if with_products and not (source.effectful or source.expired or jaxprs.DEFERRED in source.primitives):
         with contextlib.suppress(NotImplementedError, TypeError, ValueError):  # JAX has no second derivative for it
             return _with_products(source, derived, x, data)

@@ -132,6 +132,10 @@ def test_shared_data_is_never_copied_and_memory_follows_the_lanes():
     assert temporaries(batch, 5000) <= 1.1 * temporaries(batch, 500) < 5e6
 
 
+def test_a_history_shows_nothing_of_a_lanes_last_problem():
+    assert not path(method="lbfgs", history=True, maxiter=20, lanes=1).history["pairs"][:, 0].any()
+
+
 def test_default_lanes_follow_the_data_and_the_device():
     assert sizing.cpu_lanes(own=320_000, shared=800, state=80_000) == 1
     assert sizing.cpu_lanes(own=320_000, shared=800, state=20_000, intricate=True) == 8

@@ -48,9 +48,10 @@ def assert_same(result, expected, tolerance):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, pytest.param(1, marks=pytest.mark.core), pytest.param(2, marks=pytest.mark.core), 3]
+    ("seed", "lanes"),
+    [(0, 3), pytest.param(1, 1, marks=pytest.mark.core), (2, 1), pytest.param(3, 3, marks=pytest.mark.core)],
 )
-def test_random_objectives(seed):
+def test_random_objectives(seed, lanes):
     rng, dtype = np.random.default_rng(seed), ("float64", "float32")[seed % 2]
     # Every piece is in some objective, and the first two objectives are small enough to be one kernel.
     chosen = rng.permutation([*range(seed % 2, len(PIECES) if seed > 1 else 15, 2)])
@@ -72,7 +73,7 @@ def test_random_objectives(seed):
     fun, options = objective(rng.uniform(0.5, 2, len(chosen)).tolist()), {"maxiter": 0, "gtol": 0}
     with jax.enable_x64(dtype == "float64"):
         plain = jax.jit(jax.value_and_grad(fun))
-        result = jaxqn.minimize_batch(fun, starts, (data,), lanes=(None, None, 3)[seed % 3], **options)
+        result = jaxqn.minimize_batch(fun, starts, (data,), lanes=lanes, **options)
         for i in range(len(starts)):
             one = jax.tree.map(lambda leaf, i=i: np.asarray(leaf)[i], result)
             assert_same(one, jax.device_get(plain(starts[i], data[i])), 1e-3 if dtype == "float32" else 1e-9)

@@ -42,6 +42,12 @@ def test_the_result_is_the_same_with_one_copy():
         assert sum(eqn.primitive.name == "tanh" for eqn in equations(jaxpr)) == copies
 
 
+def test_a_small_batch_of_a_long_objective_holds_one_copy_and_no_products(monkeypatch):
+    monkeypatch.setattr(objective, "_LONG", 0)
+    solve = jax.jit(lambda starts: jaxqn.minimize_batch(lambda x: jnp.sum(lax.erf(x) ** 2), starts))
+    assert solve.lower(jnp.ones((5, 2))).as_text().count("chlo.erf") == 1
+
+
 def test_a_long_objective_is_compiled_once(monkeypatch):
     monkeypatch.setattr(objective, "_LONG", 0)
     cache.clear()
