@@ -14,11 +14,14 @@ from bench.problems.hock_schittkowski import Problem
 
 _STARTS = 4  # a problem's own, and three that are moved
 _FEASIBLE, _NEAR = 1e-6, 1e-5  # the most violation, and the most relative excess in f, of a right answer
+_TOO_LONG = {"HS105"}  # its 8,700 operations take us many minutes to compile, so it counts as a failure of ours
 _SAMPLE = 128  # portfolios that SLSQP solves
 _LOOSEST = 1e-7  # SLSQP's tolerance. Its values are then off by up to 5e-5, which is about as ours are in float32
 
 
 def _ours(p: Problem) -> list[tuple[np.ndarray, bool, int]]:
+    if p.name in _TOO_LONG:
+        return [(np.nan * p.x0, False, 0)] * _STARTS
     limits = [jaxqn.constraint(p.equalities, 0, 0), jaxqn.constraint(p.inequalities, 0)]
     found = jaxqn.minimize_batch(p.fun, p.starts(_STARTS), lower=p.lower, upper=p.upper, constraints=limits)
     return list(zip(np.asarray(found.x), found.success.tolist(), found.nfev.tolist(), strict=True))
