@@ -66,7 +66,7 @@ def methods() -> None:
 
 def costly() -> None:
     """The leading methods where evaluations are all the cost."""
-    multisecant = ("ms_lbfgs(diagonal=True)", "almost_multisecant(scaling='limited')")
+    multisecant = ("ms_lbfgs(diagonal=True)", "ms_bfgs(scaling='limited')", "almost_multisecant(scaling='limited')")
     leaders = [label for label in CONTENDERS if label == "auto" or "biggs" in label or label in multisecant]
     table("`costly`", "features", "method", "evaluations", "ms a problem", "solved", "s to compile")
     for features in ("independent", "correlated"):

@@ -98,7 +98,7 @@ def place_of(inputs: Any) -> Place | None:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in arrays):
         return None
     committed = [leaf for leaf in arrays if leaf.committed]
-    if any(not isinstance(leaf.sharding, jax.sharding.SingleDeviceSharding) for leaf in committed):
+    if not all(jax.typeof(leaf).sharding.mesh.empty for leaf in committed):
         return None
     devices = set().union(*(leaf.devices() for leaf in committed or [default]))
     return Place(devices.pop(), bool(committed)) if len(devices) == 1 else None

@@ -59,7 +59,7 @@ def test_refs():
 
 
 def test_inputs_in_pinned_host_memory():
-    pinned = jax.sharding.SingleDeviceSharding(jax.devices()[0], memory_kind="pinned_host")
+    pinned = jnp.zeros(()).sharding.with_memory_kind("pinned_host")
     x0, centre, centres = jax.device_put((np.zeros(2), CENTRE, CENTRE[None]), pinned)
     assert_close(jaxqn.minimize(distance, x0, (centre,), upper=centre).x, CENTRE, 1e-6)
     assert_close(jaxqn.minimize_batch(distance, x0, (centres,), in_axes=(None, 0)).x[0], CENTRE, 1e-6)
