@@ -32,7 +32,7 @@ class Penalty(NamedTuple):
     shift: Array
     rho: Array
     share: Array  # of f: 1, or 0 while the violation alone is minimized
-    offset: Array  # a constant as large as the terms that cancel, from which the solver can tell the value's rounding
+    offset: Array  # a constant that stands for the terms that cancel, so that the solver can tell the value's rounding
 
     @classmethod
     def none(cls, count: int, dtype: np.dtype) -> "Penalty":

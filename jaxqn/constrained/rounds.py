@@ -16,7 +16,7 @@ from jaxqn.descent.steps import Descent
 from jaxqn.linalg import any_of, finite, greatest, norm, where
 from jaxqn.step.interface import running
 from jaxqn.step.status import Status
-from jaxqn.step.tolerances import MOST, SLIGHT, Tolerances
+from jaxqn.step.tolerances import FLOOR, MOST, ROUNDING_UNITS, SLIGHT, Tolerances
 
 _STRENGTH = 10  # the first penalty's curvature over the objective's, and what a slow round multiplies that by
 _SLOW = 0.25  # the share of the residuals that a slow round leaves. At that strength a round should leave a tenth
@@ -97,8 +97,13 @@ class Constrained(Descent):
 
     @property
     def is_nearly_solved(self) -> Array:
-        """Whether what the model promises is slight beside what the next multipliers will change."""
-        return jnp.abs(self.line.slope) <= SLIGHT * self.rounds.penalty.rho * self.distance**2
+        """Whether what the model promises is slight beside what the next multipliers will change.
+
+        That is at the first penalty. A stronger one is needed where the constraints are nearly dependent, and there
+        the model underrates what is left by as much. Rounds that ended on its word would be slow, at any strength.
+        """
+        first_rho = self.rounds.penalty.rho * (_STRENGTH / self.rounds.strength)
+        return jnp.abs(self.line.slope) <= SLIGHT * first_rho * self.distance**2
 
     @property
     def has_strayed(self) -> Array:
@@ -179,7 +184,8 @@ class Appraisal(NamedTuple):
         strength = where(self.slow | self.goes_back | rounds.restoring, _STRENGTH * rounds.strength, rounds.strength)
         rho = strength * gauge.stiffness
         shift = finite(multipliers / gauge.weights / rho)
-        offset = finite(rho * norm(shift * (1 + gauge.weights * jnp.abs(found.values))))
+        terms = finite(rho * norm(shift * (1 + gauge.weights * jnp.abs(found.values))))
+        offset = _offset(found.f.astype(terms.dtype), terms)
         reweighted = gauge.weights / old.weights
         stiffening = finite(rho / old.rho * greatest(where(shift != 0, reweighted, 0)) ** 2)
         feasible = ((found.violation == 0) | (self.excess <= 1)) & ~state.is_lost
@@ -199,3 +205,9 @@ class Appraisal(NamedTuple):
             has_been_feasible=rounds.has_been_feasible | feasible,
             due=jnp.array(False),
         )
+
+
+def _offset(f: Array, terms: Array) -> Array:
+    """Return the least constant with which f's own rounding covers that of some `terms`. It never cancels f."""
+    wanting = jnp.maximum(terms * (FLOOR / ROUNDING_UNITS) - jnp.abs(f), 0)
+    return finite(where(f < 0, -wanting, wanting))

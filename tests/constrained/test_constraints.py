@@ -109,6 +109,12 @@ def test_a_frontier_is_slsqps_and_a_limit_that_cannot_be_met_fails_alone(dtype, 
     assert result.multipliers[1][4] == 0 and result.multipliers[1][0] < 0
 
 
+def test_every_point_of_a_frontier_is_found_promptly():
+    """A linear f is as large as the multipliers' terms, and of the other sign."""
+    result = frontier(np.geomspace(0.006, 0.03, 1024))
+    assert result.success.all() and result.nfev.max() < 400
+
+
 def test_hard_cases_in_two_variables():
     """Each is a row of one batch: (linear part of f, its quadratic part, its cubic part, x0, limits)."""
     free = -np.inf, np.inf
@@ -231,6 +237,13 @@ def test_an_obstacle_with_many_variables_forms_no_matrix():
     assert result.success and result.violation < 1e-7
     assert_close(result.x, bounded.x, 1e-4)
     assert program.memory_analysis().temp_size_in_bytes < 8 * 200 * 200
+
+
+def test_a_long_chain_of_constraints_that_hold():
+    y = np.linspace(0, 10, 1000) + np.random.default_rng(0).normal(size=1000)
+    result = jaxqn.minimize(distance, 0 * y, (y,), constraints=constraint(lambda x, _: jnp.diff(x), 0), maxiter=5000)
+    assert result.success
+    np.testing.assert_allclose(result.x, scipy.optimize.isotonic_regression(y).x, atol=2e-4)
 
 
 @pytest.mark.quick
