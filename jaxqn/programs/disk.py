@@ -15,6 +15,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxqn.programs import folder
+from jaxqn.programs.text import canonical
 
 _PROCESSOR_FIELDS = ("vendor_id", "model", "flags", "Features", "CPU implementer", "CPU part", "isa")
 _FLAGS = ("XLA_FLAGS", "LIBTPU_INIT_ARGS")
@@ -38,12 +39,13 @@ def _processor() -> list[str]:
 
 def _key(lowered: Any, options: dict[str, Any], destination: Destination) -> str:
     device = destination.device
+    text = canonical(lowered.as_text())
     types = jax.tree.leaves((lowered.args_info, lowered.out_info))  # the text shows no weak types or random keys
     constants = [np.asarray(value).tobytes() for value in lowered._lowering.const_args]  # nor the larger constants
     settings = options, sorted(jax.config.values.items()), [os.environ.get(name) for name in _FLAGS]
     versions = jax.__version__, jaxlib.__version__, platform.python_version(), device.client.platform_version
     machine = platform.machine(), _processor(), device.platform, device.device_kind, device.id, destination.committed
-    return hashlib.sha256(repr((lowered.as_text(), types, constants, settings, versions, machine)).encode()).hexdigest()
+    return hashlib.sha256(repr((text, types, constants, settings, versions, machine)).encode()).hexdigest()
 
 
 def kept(lowered: Any, build: Callable[[], Any], options: dict[str, Any], destination: Destination | None) -> Any:

@@ -206,6 +206,24 @@ def test_some_programs_are_not_kept(home, objective):
     assert not list(home.glob("*"))
 
 
+def test_a_helper_is_known_by_its_content_however_often_it_was_traced(home, builds):
+    def helper(factor):
+        def scaled(v):
+            return jax.jit(lambda u: factor * u)(v) + 1
+
+        return jax.jit(scaled)
+
+    def program(first, second):
+        return run(lambda a, b: first(a) * second(b))
+
+    one = helper(2)
+    assert program(one, one) == program(helper(2), helper(2)) == [1, -3, -15]
+    assert len(builds) == 1
+    assert program(helper(2), helper(3)) == [1, -6, -25]
+    assert program(helper(3), helper(2)) == [1, -4, -21]
+    assert len(builds) == 3
+
+
 def test_a_large_constant_is_part_of_the_key(home, builds):
     """The newer JAX passes it as an argument, and leaves it out of the text."""
     table = np.arange(1000.0)
