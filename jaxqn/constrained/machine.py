@@ -79,7 +79,10 @@ class Multipliers(Machine):
         new = new._replace(rounds=rounds)
 
         met = rounds.is_met(rounds.excess(new.current.aux, rounds.gauge))
-        solved = (new.nit > state.nit) & new.is_nearly_solved | new.satisfied & (new.progress.idle > 0)
+        # The gradient leads on long after f's rounding has satisfied the descent. A round that ended there would seem
+        # slow, and the stronger penalty that follows would only leave the next one further from solved.
+        exhausted = new.satisfied & (new.progress.idle >= PATIENCE)
+        solved = (new.nit > state.nit) & new.is_nearly_solved | exhausted
         drifted = new.has_drifted & (new.nit - rounds.began >= PATIENCE)
         over = where(rounds.restoring, met, ~met & solved | drifted) | new.has_strayed
         too_soon = where(new.satisfied, ~met & ~rounds.restoring, resumed)

@@ -63,8 +63,15 @@ def test_a_projection_and_its_multipliers_in_any_units(dtype, tolerance):
 def test_a_start_or_a_slope_that_is_small_by_chance_is_not_taken_for_units(start):
     points = POINTS * [1, 1e-5, 1, 1, 1]
     result = simplex_in_units(points.astype("float32"), 1, 1, x0=np.full(5, start, "float32"))
-    assert result.success.mean() > 0.9
+    assert result.success.all()
     np.testing.assert_allclose(result.x, [onto_simplex(point)[0] for point in points], atol=1e-4)
+
+
+def test_rounds_go_on_by_the_gradient_where_float32_cannot_tell_values_apart():
+    points = np.random.default_rng(0).normal(size=(200, 30))
+    result = simplex_in_units(points.astype("float32"), 1, 1, x0=np.zeros(30, "float32"))
+    assert result.success.all()
+    np.testing.assert_allclose(result.x, [onto_simplex(point)[0] for point in points], atol=3e-5)
 
 
 def test_limits_cover_the_whole_solve():
