@@ -31,7 +31,7 @@ def count(function, *args):
 
 @pytest.mark.parametrize(
     ("n", "shared", "in_a_pass", "in_a_review"),
-    [(16, False, 891, 1692), (2000, False, 953, 1938), (16, True, 980, 2263), (2000, True, 1061, 1946)],
+    [(16, False, 657, 1419), (2000, False, 709, 1623), (16, True, 738, 1931), (2000, True, 809, 1629)],
 )
 def test_the_default_pass_and_review(n, shared, in_a_pass, in_a_review):
     options = Options(gtol=None, maxiter=1000, maxfev=None, has_aux=False, history=False, lower=None, upper=None)
@@ -56,4 +56,4 @@ def test_the_default_optax_step():
         return optimizer.update(grad, state, x, value=value, grad=grad, value_fn=loss)
 
     x = jnp.ones(2000)
-    assert count(step, x, optimizer.init(x)) <= 992
+    assert count(step, x, optimizer.init(x)) <= 919

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._pytrees import record
-from jaxqn.linalg import dot, select, where
+from jaxqn.linalg import dot, quotient, select, where
 from jaxqn.step import history
 from jaxqn.step.interface import Problem, State, descending
 from jaxqn.step.point import Point
@@ -232,4 +232,4 @@ class Pass(NamedTuple):
 
 
 def _patience(state: Descent) -> Array:
-    return PATIENCE + state.nit // 3  # a long solve is given longer
+    return PATIENCE + quotient(state.nit, 3)  # a long solve is given longer

@@ -17,6 +17,10 @@ def where(condition: ArrayLike, yes: ArrayLike, no: ArrayLike) -> Array:
     """Return `jnp.where`, giving a Python number the other side's dtype: else it enters the program as float64."""
     dtype = jnp.result_type(no if isinstance(yes, int | float) else yes)
     yes, no = (np.asarray(v, dtype) if isinstance(v, int | float) else v for v in (yes, no))
+    kinds = [jax.typeof(v) for v in (condition, yes, no)]
+    alike = kinds[1].shape == kinds[2].shape and kinds[1].dtype == kinds[2].dtype
+    if alike and kinds[0].dtype == bool and kinds[0].shape in ((), kinds[1].shape):
+        return lax.select(condition, yes, no)  # one equation, where `jnp.where` is a call to trace and to lower
     return jnp.where(condition, yes, no)
 
 

@@ -134,6 +134,11 @@ def ceil_div(a: Any, b: int) -> Any:
     return (a + b - 1) // b
 
 
+def quotient(count: Array, divisor: int) -> Array:
+    """Return `count // divisor` for a count that is at least 0, without the dozen operations that allow for a sign."""
+    return lax.div(jnp.asarray(count), jnp.asarray(divisor, jnp.result_type(count)))
+
+
 def eps(like: Array) -> float:
     """Return the rounding unit of an array's dtype."""
     return float(jnp.finfo(like.dtype).eps)

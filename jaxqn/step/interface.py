@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn._pytrees import PyTree, record
-from jaxqn.linalg import select, where
+from jaxqn.linalg import quotient, select, where
 from jaxqn.methods.base import Model
 from jaxqn.programs.capture import Program
 from jaxqn.step.history import History
@@ -77,7 +77,7 @@ class Problem(NamedTuple):
 
     def near_limit(self, state: "State") -> Array:
         """Tell whether three quarters of the steps of a long solve have been taken."""
-        return state.nit >= jnp.maximum(self.settings.maxiter - self.settings.maxiter // 4, _LONG_SOLVE)
+        return state.nit >= jnp.maximum(self.settings.maxiter - quotient(self.settings.maxiter, 4), _LONG_SOLVE)
 
     def start(self, space: Space) -> Array:
         """Return the flat point to start from."""

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn.linalg import any_of, dot, finite, greatest, norm, total, where
+from jaxqn.linalg import any_of, dot, finite, greatest, norm, quotient, total, where
 from jaxqn.linalg.small import row_at
 from jaxqn.step.tolerances import FEW_VARIABLES, FLOOR, HANDFUL, SLIGHT
 from jaxqn.verdict import judge, scales
@@ -33,7 +33,7 @@ _MOST_STEPS = 100
 def steps_after(descent: Array, least: Array | int) -> Array:
     """Return the steps of conjugate gradients to take. A descent's steps go as the root of the condition number."""
     root = jnp.minimum(descent, _MOST_STEPS * FEW_VARIABLES)
-    return jnp.minimum(least + root * root // FEW_VARIABLES**2, _MOST_STEPS)
+    return jnp.minimum(least + quotient(root * root, FEW_VARIABLES**2), _MOST_STEPS)
 
 
 def _has_twins(x: Array, rounding: float) -> Array:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.linalg import any_of, clip, dot, finite, greatest, select, sums, where
+from jaxqn.linalg import any_of, clip, dot, finite, greatest, quotient, select, sums, where
 from jaxqn.linalg.small import row_at
 from jaxqn.step.region import Box
 from jaxqn.step.status import Grade
@@ -37,6 +37,11 @@ def compared(rise: Array, change: Array) -> tuple[Array, Array]:
     return lower, ~lower & ~(jnp.abs(rise) <= change)
 
 
+def _of_leg(rows: Array, leg: Array) -> Array:
+    """Return the row of a leg's direction."""
+    return row_at(rows, quotient(leg, 2))
+
+
 class _Walked(NamedTuple):
     """Where the walks have got to."""
 
@@ -51,8 +56,8 @@ class _Walked(NamedTuple):
 
     def point(self, site: Site, directions: Array) -> Array:
         x = site.point.x
-        direction = row_at(directions, self.leg // 2)
-        move = where(self.leg % 2 == 0, self.distance, -self.distance) * direction
+        direction = _of_leg(directions, self.leg)
+        move = where(self.leg & 1 == 0, self.distance, -self.distance) * direction
         past_the_start = (self.leg == _DRIFT_BACK) & (self.distance > 1) & (direction != 0)
         move = where(past_the_start, (2 - self.distance) * (x - direction) - x, move)
         return site.region.cell(x, False).clip(site.objective.space.rounded(x + move))
@@ -69,19 +74,19 @@ def _walk(site: Site, directions: Array, wanted: Array, firsts: Array, changes: 
         x = walked.point(site, directions)
         f = site.objective.value(x, site.problem)
         rise = (f + jnp.asarray(site.region.penalty(x), f.dtype) - site.point.f).astype(x.dtype)
-        lower, higher = compared(rise, row_at(changes, walked.leg // 2))
+        lower, higher = compared(rise, _of_leg(changes, walked.leg))
         # The way back leads to the start, and since that may be on the plateau too, on to 0. Each stride goes halfway.
         back = walked.leg == _DRIFT_BACK
         stage = jnp.ceil(walked.distance + SLIGHT)
         further = where(back, (walked.distance + stage) / 2, GROWTH * walked.distance)
         turns = higher | ~lower & where(back, stage > 2, walked.distance >= FARTHEST)
         leg = where(turns, after(walked.leg), walked.leg)
-        distance = where(turns, row_at(firsts, leg // 2), where(lower, walked.distance, further))
+        distance = where(turns, _of_leg(firsts, leg), where(lower, walked.distance, further))
         rose = walked.rose | higher.astype(jnp.int32) << walked.leg
         return _Walked(leg, distance, lower, rose, walked.evaluations + 1)
 
     leg = after(-1)
-    start = _Walked(leg, row_at(firsts, leg // 2), jnp.array(False), rose=jnp.int32(0), evaluations=jnp.int32(0))
+    start = _Walked(leg, _of_leg(firsts, leg), jnp.array(False), rose=jnp.int32(0), evaluations=jnp.int32(0))
     return lax.while_loop(lambda last: (last.leg < _OVER) & ~last.lower & (last.evaluations < budget), stride, start)
 
 
