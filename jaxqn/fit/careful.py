@@ -61,6 +61,7 @@ class Careful(NamedTuple):
     contradicted: Array
     vanishing: Array  # see `_is_vanishing`
     kink: Kink | None  # a smooth formula has none
+    newton: Array  # the step that the last review measured, which is the first trial after it; or 0
     last_f: Array  # at the last review
     in_vain: Array  # rounds in a row since a review that did not lower f
 
@@ -90,6 +91,7 @@ class CarefulSteps(FitMachine):
             contradicted=no,
             vanishing=no,
             kink=None if self.objective.analytic else Kink.none(x),
+            newton=zeros,
             last_f=f + jnp.inf,
             in_vain=count,
         )
@@ -174,7 +176,8 @@ class CarefulSteps(FitMachine):
         S = learned.S if problem.constraints is None else block(learned.S, region.free(state.current))
         model = Quadratic.of(state.work.linear, learned.scale, where(learned.corrected, S, 0))
         straight, turn = model.step(damping, learned.last, learned.bend)
-        ahead = x + per(finite(straight + turn), learned.scale)
+        step = per(finite(straight + turn), learned.scale)
+        ahead = x + where(seen.starting & jnp.any(state.work.newton != 0), state.work.newton, step)
         trial = cell.clip(ahead)
         if problem.constraints is not None:  # what would cross a bound stops on it, and the rest make up for that
             pinned = trial != ahead
@@ -229,9 +232,10 @@ class CarefulSteps(FitMachine):
         in_vain = where(fell, 0, work.in_vain + work.hopeful.astype(jnp.int32))
         broken = ~jnp.isfinite(current.grad_max)
         verdict = None
+        newton = jnp.zeros_like(current.x)
         if problem.settings.gtol is None:
             wanted = now & work.hopeful & ~broken
-            verdict, evaluations = self._examine(state, problem, wanted, retried=in_vain > 0)
+            verdict, newton, evaluations = self._examine(state, problem, wanted, retried=in_vain > 0)
             state = state._replace(nfev=state.nfev + evaluations)
             if work.kink is not None:
                 wanted &= (
@@ -252,15 +256,17 @@ class CarefulSteps(FitMachine):
         state = concluded(state, verdict, status=ruling.status, model=model, covariance=errors)
 
         # Whatever comes next starts afresh, so that no scale remembers where the fit began. A leap is a step.
+        # JᵀJ misjudges large residuals, so only the failure of Newton's own step lets rounding excuse a gap.
         x = where(ruling.leaps, ruling.point, current.x)
+        newton = where(work.hopeful & (in_vain == 0) & ~ruling.leaps, finite(newton), 0)
         again = state.begun_at(x)._replace(
-            work=self.first_work(x)._replace(last_f=where(broken, 0, current.f), in_vain=in_vain),
+            work=self.first_work(x)._replace(newton=newton, last_f=where(broken, 0, current.f), in_vain=in_vain),
             nit=state.nit + (ruling.leaps & ~broken).astype(jnp.int32),
         )
         return select(paused(state), again, state)._replace(paused=state.paused & ~now)
 
-    def _examine(self, state: Fit, problem: Problem, wanted: Array, retried: Array) -> tuple[Verdict, Array]:
-        """Measure the true Hessian, and judge the point. Also returns the number of evaluations."""
+    def _examine(self, state: Fit, problem: Problem, wanted: Array, retried: Array) -> tuple[Verdict, Array, Array]:
+        """Measure the true Hessian, and judge the point. Also returns Newton's step and the number of evaluations."""
         linear = state.work.linear
         levels = state.levels
         levels = levels._replace(acceptable=where(state.work.vanishing, 2 * levels.height, 0), retried=retried)
@@ -274,7 +280,7 @@ class CarefulSteps(FitMachine):
         if len(scales) > FEW_VARIABLES:
             effort = Effort(wanted, state.nit, model=functools.partial(dot, self._inverse(linear)))
             measure = functools.partial(by_products, site, scales, effort)
-        _, verdict, evaluations = examine(
+        curvature, verdict, evaluations = examine(
             site=site,
             measure=measure,
             wanted=wanted,
@@ -284,7 +290,7 @@ class CarefulSteps(FitMachine):
         )
         if state.tolerated is not None:  # what the caller has allowed is not put down to slowness
             verdict = verdict._replace(grade=where(verdict.grade == int(Grade.SLOW), int(Grade.BY_GTOL), verdict.grade))
-        return verdict, evaluations
+        return verdict, curvature.newton, evaluations
 
     def _on_a_kink(self, state: Fit, problem: Problem, verdict: Verdict, retried: Array) -> Verdict:
         """Try one step along a kink, and go on from there if it is lower. Else the point may be a rough minimum."""

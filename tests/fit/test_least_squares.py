@@ -153,6 +153,17 @@ def test_large_residuals_succeed_when_a_probe_must_bear_out_the_jacobian():
         assert np.allclose(2 * result.fun / scale**2, least)
 
 
+def test_a_gap_that_damped_steps_cannot_close_is_closed_by_newtons(float32):
+    def residuals(x, depth, c):  # JᵀJ sees next to none of the first variable's curvature, so the damping soars
+        return jnp.stack([10 * (x[0] ** 2 + depth), x[0] - 1, 10 * (x[1] - c), 10 * (x[1] ** 2 + 2)])
+
+    depth, c = np.random.default_rng(0).uniform([[1], [-1]], [[30], [1]], (2, 2000)).astype("float32")
+    result = jaxqn.least_squares_batch(residuals, np.ones((2000, 2), "float32"), (depth, c))
+    y = np.asarray(result.x[:, 1], float)
+    assert result.strict.all()
+    assert np.abs((2 * y**3 + 5 * y - c) / (6 * y**2 + 5)).max() < 1e-3
+
+
 @pytest.mark.parametrize("name", fits.FITS)
 def test_batches_in_float32_and_one_bad_fit_fails_alone(name, float32):
     exact = fits.FITS[name](seed=1, count=200)
