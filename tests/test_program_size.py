@@ -29,16 +29,20 @@ def count(function, *args):
         return sum(1 for _ in equations(jax.make_jaxpr(function)(*args).jaxpr))
 
 
-@pytest.mark.parametrize(
-    ("n", "shared", "in_a_pass", "in_a_review"),
-    [(16, False, 657, 1419), (2000, False, 709, 1623), (16, True, 738, 1931), (2000, True, 809, 1629)],
-)
-def test_the_default_pass_and_review(n, shared, in_a_pass, in_a_review):
+def posed(n, shared):
     options = Options(gtol=None, maxiter=1000, maxfev=None, has_aux=False, history=False, lower=None, upper=None)
     _, machine, _, _, problem, *_ = pose_minimization(loss, jnp.ones(n), (), options, warm_start=None)
     if shared:
         problem = problem._replace(shared=jax.eval_shape(machine.measure, problem, 1))
-    state = jax.eval_shape(machine.blank, problem)
+    return machine, problem, jax.eval_shape(machine.blank, problem)
+
+
+@pytest.mark.parametrize(
+    ("n", "shared", "in_a_pass", "in_a_review"),
+    [(16, False, 657, 1419), (2000, False, 709, 1623), (16, True, 751, 1931), (2000, True, 822, 1629)],
+)
+def test_the_default_pass_and_review(n, shared, in_a_pass, in_a_review):
+    machine, problem, state = posed(n, shared)
     with inside_kernel():
         passing = count(
             lambda state, problem: machine.absorb(state, problem, machine.evaluate(state, problem)), state, problem
@@ -46,6 +50,13 @@ def test_the_default_pass_and_review(n, shared, in_a_pass, in_a_review):
         reviewing = count(machine.review, state, problem)
     assert passing <= in_a_pass
     assert reviewing <= in_a_review
+
+
+@pytest.mark.parametrize(("n", "most"), [(16, 710), (2000, 727)])
+def test_the_brief_review(n, most):
+    machine, problem, state = posed(n, shared=True)
+    with inside_kernel():
+        assert count(machine.briefer(problem).review, state, problem) <= most
 
 
 def test_the_default_optax_step():

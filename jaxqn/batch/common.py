@@ -27,6 +27,16 @@ def is_wanted(machine: Machine, grid: Grid, problem: Problem) -> bool:
     return grid.size > 0 and machine.shares(problem, grid.size) and are_alike(grid, problem)
 
 
+def differ_in_data_alone(grid: Grid, problem: Problem) -> bool:
+    """Tell whether each array that a problem has of its own has more entries than there are variables.
+
+    Weights or labels for many rows average out, so the matrix suits all. A few numbers, such as penalties, may not.
+    """
+    one = grid.example(problem)
+    variables = sum(leaf.size for leaf in one.x0)
+    return all(leaf.size > variables for leaf, axes in zip(jax.tree.leaves(one), grid.axes, strict=True) if any(axes))
+
+
 def _stiffest_typical(sketches: Array) -> Array:
     """Return the place of the row to measure. Typical ones are near the others, by Canberra's distance.
 

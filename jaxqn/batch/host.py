@@ -14,7 +14,6 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -22,6 +21,7 @@ from jaxqn._settings import jax_setting
 from jaxqn.batch import blas, common, lanes, padding
 from jaxqn.batch.cores import cores, together
 from jaxqn.batch.grid import Grid, Shard, deal
+from jaxqn.batch.place import Place, on_host
 from jaxqn.batch.plan import Plan
 from jaxqn.batch.progress import QuietBar
 from jaxqn.batch.queue import Carry, Queue
@@ -29,11 +29,9 @@ from jaxqn.linalg import ceil_div
 from jaxqn.methods.base import Model
 from jaxqn.programs.cache import cached
 from jaxqn.programs.compilation import compiled
-from jaxqn.programs.disk import Destination
-from jaxqn.step.interface import UNFINISHED, Outcome, Problem
+from jaxqn.step.interface import HELD, UNFINISHED, Outcome, Problem
 from jaxqn.step.status import Status
 from jaxqn.xla.hints import Packing
-from jaxqn.xla.target import like_accelerator
 
 _HARD_AT_ONCE = 2048  # problems
 _SLICE = 0.15  # seconds
@@ -41,67 +39,7 @@ _LONGEST_SLICE = 0.7  # that Ctrl-C may have to wait
 _AMORTIZED = 5e7  # bytes of temporaries for each second of a slice. They are filled about twenty times as fast
 _GROWTH = 16  # the most, from one slice's budget to the next
 _ANY_BUDGET = 2**30  # evaluations, which an int32 can count down from
-_SMALL = 2**12  # bytes that cost less to hand over with each slice than to move beforehand
 _SLOW = 2e8  # multiply-adds a second, to size the first slice by
-
-
-def _on_host(leaf: Any) -> Any:
-    """Bring an array back from a device. Naming another for it instead would commit it, and the results with it."""
-    return jax.device_get(leaf) if isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype) else leaf
-
-
-class Place(Destination):
-    """Where a solve runs, and how its arrays get there."""
-
-    @property
-    def on_cpu(self) -> bool:
-        """Whether the device is a CPU, and is to be treated as one."""
-        return self.device.platform == "cpu" and not like_accelerator()
-
-    def put(self, tree: Any, but_small: bool = False) -> Any:
-        """Move arrays here. Those that are here already, and aligned arrays of a CPU's host, are not copied."""
-        if self.committed:
-            return jax.device_put(tree, self.device)
-
-        def stays(leaf: Any) -> bool:
-            if isinstance(leaf, jax.Array):
-                return leaf.devices() == {self.device}
-            return but_small and isinstance(leaf, np.ndarray) and leaf.nbytes <= _SMALL
-
-        leaves, structure = jax.tree.flatten(tree)
-        places = [place for place, leaf in enumerate(leaves) if not stays(leaf)]
-        if not places:
-            return tree
-        with jax.default_device(self.device):
-            moved = jax.device_put([_on_host(leaves[place]) for place in places])
-        for place, leaf in zip(places, moved, strict=True):
-            leaves[place] = leaf
-        return jax.tree.unflatten(structure, leaves)
-
-    def zeros(self, shapes: Any) -> Any:
-        """Return zeros that a program may use up. Small ones come from the host, which compiles nothing."""
-
-        def make(leaf: Any) -> Any:
-            small = isinstance(leaf.dtype, np.dtype) and not padding.is_large(leaf, len(leaf) if leaf.shape else 1)
-            return (np if small else jnp).zeros(leaf.shape, leaf.dtype)
-
-        with jax.default_device(self.device), jax.transfer_guard("allow"):
-            return jax.tree.map(make, shapes)
-
-
-def place_of(inputs: Any) -> Place | None:
-    """Return where the host can drive a solve: nowhere under a transformation, or with data on several devices."""
-    if jax_setting("jax_disable_jit") or not jax.sharding.get_abstract_mesh().empty:
-        return None
-    default = jax.device_put(np.int32(0))  # a tracer under `jit`
-    arrays = [leaf for leaf in (default, *jax.tree.leaves(inputs)) if isinstance(leaf, jax.Array)]
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in arrays):
-        return None
-    committed = [leaf for leaf in arrays if leaf.committed]
-    if not all(jax.typeof(leaf).sharding.mesh.empty for leaf in committed):
-        return None
-    devices = set().union(*(leaf.devices() for leaf in committed or [default]))
-    return Place(devices.pop(), bool(committed)) if len(devices) == 1 else None
 
 
 def _slice_seconds(run: Any) -> float:
@@ -118,9 +56,9 @@ class _Compiled(NamedTuple):
     seconds: float  # that the later ones aim at
     libraries: Any = None  # whose threads would compete with the queues
 
-    def slices(self, place: Place, *args: Any, most: int = _ANY_BUDGET) -> Iterator[Any]:
-        """Run slice after slice, without end. The caller must wait for each result, so that the slice is timed."""
-        carry = place.zeros(self.carry)
+    def slices(self, place: Place, *args: Any, most: int = _ANY_BUDGET, carry: Any = None) -> Iterator[Any]:
+        """Run slices without end, from any `carry` given. The caller must wait for each, so that it is timed."""
+        carry = place.zeros(self.carry) if carry is None else carry
         budget = min(most, self.first)
         while True:
             began = time.perf_counter()
@@ -313,7 +251,7 @@ def _chosen(grid: Grid, problem: Problem, numbers: np.ndarray) -> Problem:
     """Return some problems of a batch."""
     leaves, tree = jax.tree.flatten(problem)
     return jax.tree.unflatten(
-        tree, [_on_host(leaf)[numbers] if varies else leaf for leaf, (varies,) in zip(leaves, grid.axes, strict=True)]
+        tree, [on_host(leaf)[numbers] if varies else leaf for leaf, (varies,) in zip(leaves, grid.axes, strict=True)]
     )
 
 
@@ -324,6 +262,39 @@ def _with_rows(numbers: np.ndarray, whole: Any, part: Any) -> Any:
     return whole
 
 
+def _in_turn(plan: Plan, grid: Grid, problem: Problem) -> list[Plan]:
+    """Return the plans that work on a batch. A briefer one comes first, if it is likely to be all that is needed."""
+    if problem.shared is None or plan.machine.objective.effectful or not _read(problem.shared.usable):
+        return [plan]
+    briefer = plan.machine.briefer(problem) if common.differ_in_data_alone(grid, problem) else None
+    return [plan] if briefer is None else [dataclasses.replace(plan, machine=briefer), plan]
+
+
+@dataclasses.dataclass
+class _Hand:
+    """The problems that one core has been dealt, and how far its queue has got."""
+
+    shard: Shard
+    numbers: np.ndarray
+    carry: Any = None
+    finished: int = 0
+
+    def work(
+        self, program: _Compiled, place: Place, problem: Problem, report: Callable[[int], None], stop: threading.Event
+    ) -> None:
+        """Run slices until all are solved. If a lane is held, every core stops, to go on with the next program."""
+        for carry, _ in program.slices(place, problem, self.shard, carry=self.carry):
+            finished, statuses = jax.device_get((carry.finished, carry.statuses))
+            report(int(finished) - self.finished)
+            self.finished = int(finished)
+            self.carry = carry
+            if (held := statuses == HELD).any():
+                self.carry = carry.with_statuses(np.where(held, np.int32(Status.RUNNING), statuses))
+                stop.set()
+            if self.finished == len(self.numbers) or stop.is_set():
+                return
+
+
 def _on_every_core(plan: Plan, place: Place, grid: Grid, problem: Problem, rows: int) -> Outcome:
     """Deal the problems out to the cores, and put the results back in order, on the host."""
     size = grid.size
@@ -332,43 +303,37 @@ def _on_every_core(plan: Plan, place: Place, grid: Grid, problem: Problem, rows:
     # Other people's code may itself wait for XLA's threads, so it gets only one of them.
     threaded = place.on_cpu and not plan.machine.objective.calls_out
     queues = min(cores(), ceil_div(grid.size, plan.chain)) if threaded else 1
-    shards, hands = deal(size, plan.chain, queues)
+    shards, numbers = deal(size, plan.chain, queues)
     problem, shards = place.put((problem, shards))
     if sharing:
         grid, problem = _with_common(plan, place, grid, problem, size)
-    key = *_key(plan, place, problem), grid, least, queues
-    program = cached(
-        key,
-        lambda: _compile_queue(
-            plan=plan, place=place, grid=grid, problem=problem, shard=shards[0], least=least, queues=queues
-        ),
-    )
+    hands = list(map(_Hand, shards, numbers))
+    wide = jax_setting("jax_enable_x64")
     drawing = threading.Lock()
 
-    def work(shard: Shard, hand: np.ndarray, stop: threading.Event) -> Outcome:
-        shown = 0
-        with jax.enable_x64(wide):  # JAX's context managers do not reach other threads
-            for carry, _ in program.slices(place, problem, shard):
-                finished = int(jax.device_get(carry.finished))
-                with drawing:
-                    bar.update(finished - shown)
-                if (shown := finished) == len(hand) or stop.is_set():
-                    break
-        return carry.outcomes
+    def report(finished: int) -> None:
+        with drawing:
+            bar.update(finished)
 
-    wide = jax_setting("jax_enable_x64")
-    with (
-        QuietBar(total=size, unit="problem", disable=not plan.progress) as bar,
-        blas.single_threaded(program.libraries),
-    ):
-        parts = together([functools.partial(work, *pair) for pair in zip(shards, hands, strict=True)])
+    def work(program: _Compiled, hand: _Hand, stop: threading.Event) -> None:
+        with jax.enable_x64(wide):  # JAX's context managers do not reach other threads
+            hand.work(program, place, problem, report, stop)
+
+    with QuietBar(total=size, unit="problem", disable=not plan.progress) as bar:
+        for each in _in_turn(plan, grid, problem):
+            build = functools.partial(_compile_queue, each, place, grid, problem, shards[0], least, queues)
+            program = cached((*_key(each, place, problem), grid, least, queues), build)
+            with blas.single_threaded(program.libraries):
+                together([functools.partial(work, program, hand) for hand in hands])
+            if sum(hand.finished for hand in hands) == size:
+                break
 
     def merge(*parts: Array) -> Any:
         if jax.dtypes.issubdtype(parts[0].dtype, jax.dtypes.extended):
             return jax.random.wrap_key_data(merge(*map(jax.random.key_data, parts)), impl=jax.random.key_impl(parts[0]))
         out = np.empty((size, *parts[0].shape[1:]), parts[0].dtype)
         for hand, part in zip(hands, parts, strict=True):
-            out[hand] = jax.device_get(part)[: len(hand)]
+            out[hand.numbers] = jax.device_get(part)[: len(hand.numbers)]
         return out
 
-    return jax.tree.map(merge, *parts)
+    return jax.tree.map(merge, *(hand.carry.outcomes for hand in hands))

@@ -18,7 +18,7 @@ from jaxqn.batch.grid import Grid, Shard
 from jaxqn.batch.passes import Budget, Schedule, lasts, spend, zeros
 from jaxqn.linalg import where
 from jaxqn.programs.lockstep import folded, put, take
-from jaxqn.step.interface import Machine, Outcome, Problem, State, descending, running
+from jaxqn.step.interface import HELD, Machine, Outcome, Problem, State, descending, running
 from jaxqn.xla.control import seldom
 from jaxqn.xla.target import in_kernel
 
@@ -44,6 +44,15 @@ class Carry(NamedTuple):
     taken: Array  # jobs
     finished: Array  # problems
     outcomes: Outcome
+
+    @property
+    def statuses(self) -> Array:
+        """Those of the lanes."""
+        return self.lanes.states.status
+
+    def with_statuses(self, statuses: Any) -> "Carry":
+        """Return it with other statuses."""
+        return self._replace(lanes=self.lanes._replace(states=self.lanes.states._replace(status=statuses)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,12 +84,12 @@ class Queue:
         return self.advance(self.empty(problem), problem, shard, None).outcomes
 
     def advance(self, carry: Carry, problem: Problem, shard: Shard, budget: Budget) -> Carry:
-        """Work until the shard is solved, or the budget is spent."""
+        """Work until the shard is solved, the budget is spent, or a lane is held."""
         work = _Work(self, problem, shard)
 
         def more(both: tuple[Carry, Budget]) -> Array:
             carry, left = both
-            return (carry.finished < shard.size) & lasts(left)
+            return (carry.finished < shard.size) & lasts(left) & jnp.all(carry.statuses != HELD)
 
         if self.schedule.lanes == 1:
             turns = functools.partial(lax.while_loop, more, lambda both: work.turn_of_one(*both))
@@ -225,7 +234,7 @@ class _Work(NamedTuple):
         over = queue.schedule.over
         lanes = carry.lanes
         links = lanes.links
-        ended = lanes.busy & ~running(lanes.states)
+        ended = lanes.busy & ~running(lanes.states) & (lanes.states.status != HELD)
         done = ended
         rows = self._place(lanes.jobs, links)
         new = over(queue.machine.outcome)(lanes.states)

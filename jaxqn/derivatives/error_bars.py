@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxqn._pytrees import owned
 from jaxqn.batch import host
 from jaxqn.batch.grid import Grid
+from jaxqn.batch.place import place_of
 from jaxqn.fit.covariance import of_jacobian
 from jaxqn.fit.machine import FitMachine
 from jaxqn.linalg import block, ceil_div, diagonal, dot, eye, sym, tiny, where
@@ -113,7 +114,7 @@ def _compiled(job: _Job) -> Any:
 
 def _work_out(job: _Job, *inputs: Any) -> Bars:
     """Run a job. In an eager call its program is kept on disk, as the solver's is."""
-    place = host.place_of(inputs)
+    place = place_of(inputs)
     if place is None or not job.objective.self_contained:
         return _compiled(job)(*inputs)
     key = _of_all, job

@@ -12,6 +12,7 @@ from jaxqn._pytrees import owned
 from jaxqn._settings import jax_setting
 from jaxqn.batch import host, staged
 from jaxqn.batch.grid import Grid
+from jaxqn.batch.place import place_of
 from jaxqn.batch.plan import Plan
 from jaxqn.derivatives import implicit
 from jaxqn.posing.layout import require_fixed_shape
@@ -56,7 +57,7 @@ def solve(plan: Plan, source: TracedObjective, grid: Grid, problem: Problem, rul
 
     The `rule` gives the derivatives of one solution.
     """
-    place = host.place_of(problem) if plan.mesh is None and grid.size else None
+    place = place_of(problem) if plan.mesh is None and grid.size else None
     # The caller's arrays are read in place only while we wait, and none of the caller's code can run.
     if place is None or plan.listener is not None or source.calls_out:
         problem = owned(problem)

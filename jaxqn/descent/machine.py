@@ -122,6 +122,9 @@ class QuasiNewton(Machine):
     def review(self, state: Descent, problem: Problem) -> Descent:
         return Review(self.descent(problem), self.objective, self.forms_matrix, self.scales_early).run(state)
 
+    def briefer(self, problem: Problem) -> Machine | None:
+        return Confirming(**vars(self)) if problem.settings.gtol is None and not self.errors else None
+
     def kept(self, model: Model) -> Model:
         return super().kept(unanchored(model))
 
@@ -133,3 +136,10 @@ class QuasiNewton(Machine):
 
     def intricate(self, problem: Problem) -> bool:
         return bool(problem.settings.method.intricate)
+
+
+class Confirming(QuasiNewton):
+    """The machine for problems that the shared matrix leads straight to a strict minimum."""
+
+    def review(self, state: Descent, problem: Problem) -> Descent:
+        return Review(self.descent(problem), self.objective, self.forms_matrix, self.scales_early).confirm(state)

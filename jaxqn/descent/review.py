@@ -14,16 +14,16 @@ from jaxqn.descent import restart
 from jaxqn.descent.restart import Afresh
 from jaxqn.descent.steps import Descent, Pass
 from jaxqn.linalg import any_of, dot, finite, select, tiny, where
-from jaxqn.step.interface import Objective, paused
-from jaxqn.step.status import Grade
+from jaxqn.step.interface import HELD, Objective, paused
+from jaxqn.step.status import Grade, Status
 from jaxqn.step.tolerances import HANDFUL, SLIGHT, SMALL_GRADIENT
 from jaxqn.verdict import scales
 from jaxqn.verdict.covariance import of_hessian
 from jaxqn.verdict.curvature import Curvature, by_matrix
-from jaxqn.verdict.examine import Measure, examine, site_of
+from jaxqn.verdict.examine import Measure, examine, examine_briefly, site_of
 from jaxqn.verdict.krylov import Effort, by_products
 from jaxqn.verdict.ruling import Ruling, concluded
-from jaxqn.verdict.site import Site
+from jaxqn.verdict.site import ExactSite, Site
 from jaxqn.xla.hints import settled
 
 
@@ -86,12 +86,35 @@ class Review(NamedTuple):
         state = concluded(state, verdict, status=ruling.status, covariance=covariance)
         return self._go_on(state, needs, site, curvature, ruling)
 
+    def confirm(self, state: Descent) -> Descent:
+        """End a descent as `run` would, if its first review finds a strict minimum. Hold any other that has paused."""
+        descent = self.descent
+        problem = descent.problem
+        now = paused(state)
+        no = jnp.array(False)
+        judged = settled(now & ~state.notes.beginning & state.satisfied & ~state.stuck & _is_sound(state))
+        needs = Needs(now, cold=no, judged=judged, rescaled=no, in_vain=jnp.int32(0), guess=state.notes.scales)
+        levels = descent.levels(state)
+        site = ExactSite(*site_of(self.objective, problem, descent.region, state.current, levels, needs.guess))
+        if (brief := self._is_brief(state, needs)) is False:
+            measure = self._measure(site, state, needs)
+        else:
+            judged &= brief
+            measure = self._by_products(site, state, needs, judged)
+        budget = problem.evaluations_left(state.nfev)
+        verdict, evaluations = examine_briefly(site, measure, judged, budget)
+
+        strict = verdict.grade == int(Grade.STRICT)
+        ended = state._replace(nfev=state.nfev + jnp.minimum(evaluations, budget))
+        ended = concluded(ended, verdict, status=jnp.int32(Status.CONVERGED))._replace(paused=no)
+        return select(strict, ended, state._replace(status=where(now, HELD, state.status)))
+
     def _needs(self, state: Descent, now: Array) -> Needs:
         problem = self.descent.problem
         notes = state.notes
         current = state.current
         g = self.descent.region.gradient(current)
-        sound = now & jnp.isfinite(current.grad_max) & (current.f >= state.terms.unbounded_below)
+        sound = now & _is_sound(state)
         inherits = False if problem.sequel is None else problem.sequel.keeps_model
         warm = (state.nit == 0) & (inherits | (problem.model is not None))
         cold = now & notes.beginning & ~warm
@@ -209,6 +232,11 @@ class Review(NamedTuple):
                 met_gtol=notes.met_gtol if gtol is None else where(needs.now, current.grad_max <= gtol, notes.met_gtol),
             ),
         )
+
+
+def _is_sound(state: Descent) -> Array:
+    """Tell whether a descent's point can be measured."""
+    return jnp.isfinite(state.current.grad_max) & (state.current.f >= state.terms.unbounded_below)
 
 
 def _usable_scales(site: Site, measured: Array) -> Array:

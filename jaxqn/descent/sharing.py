@@ -22,6 +22,7 @@ from jaxqn.step.tolerances import FEW_VARIABLES, FLOOR, MOST, Tolerances
 from jaxqn.verdict.judge import FLAT
 from jaxqn.verdict.scales import random_signs
 from jaxqn.xla.control import iterate
+from jaxqn.xla.hints import settled
 
 _FITTING = 4  # steps, after which self-scaling gains no more where the matrix suits, and does harm where it does not
 
@@ -104,7 +105,7 @@ def run(descent: Pass, shared: Shared, state: Descent, trial: Point) -> Descent:
     notes = state.notes
     starting = descending(state) & (state.nfev == 0)
     trying = _is_trying(state)
-    unsuited = _misfits(descent, shared, state, trial, trying)
+    unsuited = settled(_misfits(descent, shared, state, trial, trying))
 
     state = state._replace(nfev=where(starting, shared.spent, state.nfev))
     new = descent.run(state, trial._replace(f=where(unsuited, jnp.inf, trial.f)))

@@ -72,7 +72,7 @@ class _Lanes(NamedTuple):
     def stretch(self, steps: list[Step], arrays: Arrays, outputs: Sequence[Value]) -> Arrays:
         """Take steps that are all small, or all large, and return some of what they make."""
         own = [value for value in outputs if value.each]
-        if len(steps) >= _WORTH_A_KERNEL and steps[0].small:
+        if sum(step.operations for step in steps) >= _WORTH_A_KERNEL and steps[0].small:
             shapes = [((self.size, *value.kind.shape), value.kind.dtype) for value in own]
             made = self.in_turn(steps, arrays, own, put, lambda: [lax.full(shape, 0, dtype) for shape, dtype in shapes])
         else:

@@ -52,6 +52,7 @@ class Step(NamedTuple):
     small: bool
     looks_up: bool = False  # it only picks a part of an array, which is cheaper to do again than to keep
     effects: bool = False
+    operations: int = 1  # with those inside it
 
 
 def needed_for(outputs: Sequence[Value], steps: Sequence[Step]) -> tuple[list[Step], list[Value]]:
@@ -112,7 +113,8 @@ class Reader:
 
     def _equation(self, eqn: Any, operands: list[Value]) -> list[Value]:
         name = eqn.primitive.name
-        small = all(kernels.holds(inner) and not is_marked(inner) for inner in within(eqn))
+        parts = list(within(eqn))
+        small = all(kernels.holds(part) and not is_marked(part) for part in parts)
         if name in ("while", "cond") and not small and not is_marked(eqn):
             return self._while(operands, **eqn.params) if name == "while" else self._cond(operands, eqn.params)
 
@@ -121,7 +123,8 @@ class Reader:
 
         each = [operand.each for operand in operands]
         outputs = [Value(var.aval, any(each)) for var in eqn.outvars]
-        self.steps.append(Step(work, operands, outputs, small, small and name in _LOOKUPS, bool(eqn.effects)))
+        looks_up = small and name in _LOOKUPS
+        self.steps.append(Step(work, operands, outputs, small, looks_up, bool(eqn.effects), len(parts)))
         return outputs
 
     def _own(self, operation: Callable[..., Array], *inputs: Value) -> Value:

@@ -20,6 +20,7 @@ from jaxqn.step.status import NO_GAP, Grade, Status
 
 NO_LIMIT = 2**31 - 1  # the most that a count of steps or evaluations can hold
 UNFINISHED = -2  # the status that a quicker machine gives. No user sees it
+HELD = -3  # and the one that a briefer machine gives
 _LONG_SOLVE = 200  # steps, before which a solve cannot be called slow
 
 
@@ -249,6 +250,13 @@ class Machine:
 
     def quicker(self) -> "Machine | None":
         """Return one that compiles sooner and takes the same steps, but leaves hard problems `UNFINISHED`."""
+        return None
+
+    def briefer(self, problem: Problem) -> "Machine | None":
+        """Return one with the same states, whose review only confirms a plain minimum, and so compiles sooner.
+
+        Any other state that has paused is left as it is but for the status `HELD`, and this machine can go on with it.
+        """
         return None
 
     def misfits(self, state: Any, trial: Any) -> Array | bool:

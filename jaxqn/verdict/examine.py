@@ -59,9 +59,7 @@ def examine(
     tolerances = site.tolerances
     curvature, trial, evaluations = _measured(site, measure, wanted, nearby, budget)
     levels = site.levels_at(site.point.x, curvature.scales)
-    allowed = once(jnp.maximum(curvature.credit * judge.allowed_gap(levels, tolerances), levels.acceptable))
-    level = wanted & jnp.isfinite(allowed) & (curvature.gap <= allowed)
-    strict = level & _is_resolved(site, curvature) & trial.holds
+    level, strict = _judged(site, curvature, levels, trial, wanted)
     doubted = level & ~strict if brief is False else level & ~strict & ~brief
     strict, doubted = settled((strict, doubted))
 
@@ -77,6 +75,21 @@ def examine(
     known = measured & jnp.isfinite(curvature.gap) & ((grade != int(Grade.NONE)) | ~misled)
     verdict = verdict._replace(grade=grade, gap=where(known, jnp.abs(curvature.gap), NO_GAP))
     return curvature, verdict, evaluations + strides
+
+
+def examine_briefly(site: Site, measure: Measure, wanted: Array, budget: Array) -> tuple[Verdict, Array]:
+    """Do the same, but only to confirm a strict minimum. Of any other point the verdict says nothing."""
+    curvature, trial, evaluations = _measured(site, measure, wanted, False, budget)
+    _, strict = _judged(site, curvature, site.levels_at(site.point.x, curvature.scales), trial, wanted)
+    grade = settled_number(where(strict, int(Grade.STRICT), jnp.int32(Grade.NONE)))
+    return Verdict(grade, jnp.abs(curvature.gap)), evaluations
+
+
+def _judged(site: Site, curvature: Curvature, levels: Levels, trial: Trial, wanted: Array) -> tuple[Array, Array]:
+    """Tell whether the gap is one that a success may leave, and whether the minimum is strict too."""
+    allowed = once(jnp.maximum(curvature.credit * judge.allowed_gap(levels, site.tolerances), levels.acceptable))
+    level = wanted & jnp.isfinite(allowed) & (curvature.gap <= allowed)
+    return level, level & _is_resolved(site, curvature) & trial.holds
 
 
 def _is_resolved(site: Site, curvature: Curvature) -> Array:

@@ -103,7 +103,7 @@ class Site(NamedTuple):
                 survey, count, _ = carry
                 product = difference if multiply is None else where(exact, multiply(survey.direction), difference)
                 product = self.masked(product)
-                sound = jnp.isfinite(dot(product, 0 * product))
+                sound = _is_finite(product)
                 return seldom(sound | ~exact, lambda: absorb(survey, product), survey), count + 1, exact & sound
 
             if multiply is None:
@@ -113,3 +113,29 @@ class Site(NamedTuple):
         start = survey, jnp.int32(0), exact & (self.objective.products is not None)
         survey, count, _ = lax.while_loop(more, at_one_point, start)
         return survey, count
+
+
+class ExactSite(Site):
+    """A site that takes no differences. A product that is not finite leaves its survey pending."""
+
+    def run(
+        self, survey: Survey, absorb: Callable[[Survey, Array], Survey], exact: Array, budget: Array
+    ) -> tuple[Survey, Array]:
+        _, multiply = self.objective.linearized(self.point.x, self.problem)
+        assert multiply is not None
+
+        def one_product(carry: _Carry) -> _Carry:
+            survey, count, _ = carry
+            product = self.masked(multiply(survey.direction))
+            return absorb(survey, product), count + 1, _is_finite(product)
+
+        def more(carry: _Carry) -> Array:
+            survey, count, sound = carry
+            return survey.pending & (count < budget) & sound
+
+        survey, count, sound = lax.while_loop(more, one_product, (survey, jnp.int32(0), jnp.array(True)))
+        return survey._replace(pending=survey.pending | ~sound), count
+
+
+def _is_finite(v: Array) -> Array:
+    return jnp.isfinite(dot(v, 0 * v))

@@ -11,6 +11,7 @@ from scipy.special import expit
 from sklearn.datasets import load_digits
 
 import jaxqn
+from jaxqn.batch import host
 from jaxqn.xla.target import targeting
 from tests.batch.test_accelerators import host_reads
 from tests.helpers import assert_close
@@ -98,6 +99,56 @@ def test_one_odd_problem_harms_no_other_wherever_it_is(kind):
         assert_close(shared.x[each.strict], each.x[each.strict], 1e-5)
         assert np.delete(shared.strict, place).all()
         assert np.delete(shared.nfev - usual.nfev, place).max() <= 5
+
+
+@pytest.fixture
+def programs(monkeypatch):
+    """The programs that the host runs, one after the other."""
+    seen = []
+    together = host.together
+    monkeypatch.setattr(host, "together", lambda jobs: seen.append(jobs[0].args[0]) or together(jobs))
+    return seen
+
+
+def briefly(args, **options):
+    """Solve with one penalty for all, so that the problems differ in data alone."""
+    axes = (*AXES[:-1], None)
+    return jaxqn.minimize_batch(loss, np.zeros(args[0].shape[1]), (*args[:3], args[3][0]), in_axes=axes, **options)
+
+
+def assert_same_solves(result, expected):
+    for name in ("status", "strict", "nit", "nfev"):
+        assert np.array_equal(getattr(result, name), getattr(expected, name)), name
+    assert np.allclose(result.x[expected.strict], expected.x[expected.strict], rtol=0, atol=1e-9)
+    assert np.allclose(result.gap[expected.strict], expected.gap[expected.strict], rtol=1e-2, atol=1e-25)
+
+
+@pytest.mark.parametrize("n", [5, pytest.param(12, marks=pytest.mark.core), 100])
+def test_resamples_need_only_the_brief_review(n, programs):
+    result = briefly(resamples(n))
+    assert len(programs) == 1
+    assert_same_solves(result, solve(resamples(n)))
+    assert len(set(map(id, programs))) == len(programs) == 2  # penalties of their own go straight to the whole one
+
+
+@pytest.mark.parametrize("kind", ["broken", "empty", "separable", "flat"])
+@pytest.mark.parametrize("lanes", [None, 1])
+def test_the_whole_review_takes_over_where_the_brief_one_stopped(kind, lanes, programs, capsys):
+    for place in (0, SIZE - 1):
+        A, y, w, ridge = spoiled(kind, place)
+        if kind == "flat":
+            A[20:, 3] = w[place, :20] = 0
+        args = A, y, w, np.full(SIZE, 1e-4 if kind == "broken" else 0.0)
+        programs.clear()
+        result = briefly(args, lanes=lanes, progress=True)
+        assert len(programs) == 2
+        assert f"{SIZE}/{SIZE}" in capsys.readouterr().err
+        assert_same_solves(result, solve(args))
+
+
+@pytest.mark.parametrize("maxiter", [0, 6, 9])
+def test_the_brief_review_leaves_limits_to_the_whole_one(maxiter):
+    assert_same_solves(briefly(resamples(), maxiter=maxiter), solve(resamples(), maxiter=maxiter))
 
 
 def test_penalties_over_many_decades_lose_nothing():
@@ -210,6 +261,7 @@ def test_bounds_and_l1(lower, upper, l1):
     assert np.array_equal(shared.x == 0, each.x == 0)
     assert_close(shared.x, each.x, 1e-5)
     assert shared.nfev.sum() <= each.nfev.sum()
+    assert_same_solves(briefly(resamples(), **options), shared)
 
 
 def test_a_named_method_shares_nothing():

@@ -65,7 +65,7 @@ def test_slices_change_nothing(lanes, monkeypatch):
     starts = np.random.default_rng(0).uniform(-2, 2, (13, 3))
     whole = jaxqn.minimize_batch(rosenbrock, starts, lanes=lanes), jaxqn.minimize(rosenbrock, starts[0])
     slices = host._Compiled.slices
-    monkeypatch.setattr(host._Compiled, "slices", lambda *args, **_: slices(*args, most=2))
+    monkeypatch.setattr(host._Compiled, "slices", lambda *args, most=0, **rest: slices(*args, most=2, **rest))
     cut = jaxqn.minimize_batch(rosenbrock, starts, lanes=lanes), jaxqn.minimize(rosenbrock, starts[0])
     jax.tree.map(np.testing.assert_array_equal, whole, cut)
 

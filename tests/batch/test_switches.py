@@ -8,7 +8,8 @@ import pytest
 import jaxqn
 from bench.problems import fits
 from bench.speed import soak
-from jaxqn.batch import host, lanes
+from jaxqn.batch import lanes
+from jaxqn.batch.place import Place
 from jaxqn.programs import kernels
 from tests.helpers import assert_close, bowl, regression, ridge, ridge_solution
 
@@ -102,6 +103,6 @@ def test_the_soak_on_an_accelerator(case, accelerator, lenient):
 @pytest.mark.quick
 def test_an_uncommitted_input_is_moved_once():
     elsewhere = jnp.arange(3.0)
-    (moved,) = host.Place(jax.devices()[1], committed=False).put([elsewhere])
+    (moved,) = Place(jax.devices()[1], committed=False).put([elsewhere])
     assert moved.devices() == {jax.devices()[1]}
     assert not moved.committed
