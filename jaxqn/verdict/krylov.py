@@ -17,6 +17,7 @@ from jax import Array
 
 from jaxqn.linalg import any_of, dot, finite, greatest, norm, quotient, total, where
 from jaxqn.linalg.small import row_at
+from jaxqn.step.region import Box
 from jaxqn.step.tolerances import FEW_VARIABLES, FLOOR, HANDFUL, SLIGHT
 from jaxqn.verdict import judge, scales
 from jaxqn.verdict.curvature import Curvature
@@ -94,9 +95,17 @@ class _Steps(NamedTuple):
         return where(suspects, jnp.sqrt(1 + len(suspects) / total(suspects.astype(self.negligible.dtype))), 1)
 
     def spread(self, lengths: Array, weights: Array, seed: Array) -> Array:
-        """Return a random move. Suspects go downhill, so that it adds to their Newton steps."""
+        """Return a random move. Suspects go downhill, so that it adds to their Newton steps.
+
+        A variable goes away from a bound that the probe might reach. If the probe had to turn it round, the products
+        would not predict the change.
+        """
         move = lengths * weights * scales.random_signs(lengths, seed)
-        return self.site.masked(where((weights > 1) & (move * self.site.g > 0), -move, move))
+        move = where((weights > 1) & (move * self.site.g > 0), -move, move)
+        if isinstance(self.site.region, Box):
+            reach = self.site.point.x + jnp.sqrt(self.negligible) * move
+            move = where(self.site.region.clip(reach) == reach, move, -move)
+        return self.site.masked(move)
 
     def absorb(self, survey: Survey, product: Array) -> Survey:
         if (barrier := self.site.barrier) is not None:

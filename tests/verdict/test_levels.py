@@ -153,3 +153,14 @@ def test_jaxs_coming_custom_derivatives():
     flags = dict.fromkeys(("JAX_CUSTOM_VJP3", "JAX_CUSTOM_JVP3", "JAX_REMAT3"), "1")
     run = subprocess.run([sys.executable, "-c", NEW_RULES], env=os.environ | flags, cwd=ROOT, capture_output=True)
     assert run.returncode == 0, run.stderr.decode()
+
+
+def test_a_minimum_just_inside_a_bound_is_strict(float32):
+    def loss(x, centre):
+        return jnp.sum(jnp.cosh(x - centre)) + jnp.sum(jnp.diff(x - centre) ** 2)
+
+    rng = np.random.default_rng(0)
+    centres = np.where(rng.uniform(size=(32, 50)) < 0.1, 10 ** rng.uniform(-4.5, -3.5, (32, 50)), 1).astype("f")
+    result = jaxqn.minimize_batch(loss, np.full((32, 50), 2, "f"), (centres,), lower=0)
+    assert result.strict.all()
+    assert np.abs(result.x - centres).max() < 1e-3
