@@ -102,7 +102,7 @@ class _Steps(NamedTuple):
         """
         move = lengths * weights * scales.random_signs(lengths, seed)
         move = where((weights > 1) & (move * self.site.g > 0), -move, move)
-        if isinstance(self.site.region, Box):
+        if isinstance(self.site.region, Box) and self.effort.gap is not False:
             reach = self.site.point.x + jnp.sqrt(self.negligible) * move
             move = where(self.site.region.clip(reach) == reach, move, -move)
         return self.site.masked(move)
