@@ -100,7 +100,7 @@ class Review(NamedTuple):
             measure = self._measure(site, state, needs)
         else:
             judged &= brief
-            measure = self._by_products(site, state, needs, judged)
+            measure = self._glimpse(site, state, needs, judged)
         budget = problem.evaluations_left(state.nfev)
         verdict, evaluations = examine_briefly(site, measure, judged, budget)
 
@@ -164,16 +164,26 @@ class Review(NamedTuple):
                 site, wanted, first, exact, jnp.full_like(budget, len(site.sizes) + 1)
             )
         brief = self._is_brief(state, needs)
-        if (shared := problem.shared) is None or brief is False:
+        if brief is False:
             return functools.partial(by_matrix, site, wanted)
 
         def either(*attempt: Array) -> tuple[Curvature, Array]:
-            glimpse, products = self._by_products(site, state, needs, wanted & brief)(*attempt)
+            glimpse, products = self._glimpse(site, state, needs, wanted & brief)(*attempt)
             whole, columns = by_matrix(site, wanted & ~brief, *attempt)
-            glimpse = glimpse._replace(matrix=whole.matrix, inverse=shared.inverse)
-            return select(brief, glimpse, whole), products + columns
+            return select(brief, glimpse._replace(matrix=whole.matrix), whole), products + columns
 
         return either
+
+    def _glimpse(self, site: Site, state: Descent, needs: Needs, wanted: Array) -> Measure:
+        """Return the way to measure by a few products, where the shared matrix stands in for the inverse."""
+        shared = self.descent.problem.shared
+        assert shared is not None
+
+        def measure(*attempt: Array) -> tuple[Curvature, Array]:
+            curvature, products = self._by_products(site, state, needs, wanted)(*attempt)
+            return curvature._replace(inverse=shared.inverse), products
+
+        return measure
 
     def _by_products(self, site: Site, state: Descent, needs: Needs, wanted: Array) -> Measure:
         settings = self.descent.problem.settings

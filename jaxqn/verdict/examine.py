@@ -78,11 +78,12 @@ def examine(
 
 
 def examine_briefly(site: Site, measure: Measure, wanted: Array, budget: Array) -> tuple[Verdict, Array]:
-    """Do the same, but only to confirm a strict minimum. Of any other point the verdict says nothing."""
-    curvature, trial, evaluations = _measured(site, measure, wanted, False, budget)
+    """Do the same in one attempt, only to confirm a strict minimum. Of any other point the verdict says nothing."""
+    curvature, products = measure(jnp.array(True), jnp.array(True), budget)
+    trial = _probed(site, curvature, wanted & _is_resolved(site, curvature), budget - products)
     _, strict = _judged(site, curvature, site.levels_at(site.point.x, curvature.scales), trial, wanted)
     grade = settled_number(where(strict, int(Grade.STRICT), jnp.int32(Grade.NONE)))
-    return Verdict(grade, jnp.abs(curvature.gap)), evaluations
+    return Verdict(grade, jnp.abs(curvature.gap)), products + trial.evaluations
 
 
 def _judged(site: Site, curvature: Curvature, levels: Levels, trial: Trial, wanted: Array) -> tuple[Array, Array]:
@@ -98,6 +99,12 @@ def _is_resolved(site: Site, curvature: Curvature) -> Array:
     return (curvature.gap <= resolution) & (site.tolerances.eps * resolution > tiny(resolution))
 
 
+def _probed(site: Site, curvature: Curvature, wanted: Array, budget: Array) -> Trial:
+    """Put a measurement to the test, if it has found the curvature positive."""
+    metric = curvature.scales if curvature.inverse is None else curvature.inverse
+    return confirm(site, curvature.probe, metric, wanted & curvature.positive, budget)
+
+
 def _measured(
     site: Site, measure: Measure, wanted: Array, nearby: Array | bool, budget: Array
 ) -> tuple[Curvature, Trial, Array]:
@@ -109,9 +116,8 @@ def _measured(
 
     def attempt(first: Array, spent: Array) -> tuple[Curvature, Trial, Array]:
         curvature, products = measure(first, first & wanted | sure, budget - spent)
-        metric = curvature.scales if curvature.inverse is None else curvature.inverse
-        promising = wanted & curvature.positive & (not sure or _is_resolved(site, curvature))
-        trial = confirm(site, curvature.probe, metric, promising, budget - spent - products)
+        promising = wanted & (not sure or _is_resolved(site, curvature))
+        trial = _probed(site, curvature, promising, budget - spent - products)
         return curvature, trial, spent + products + trial.evaluations
 
     start = jnp.array(True), jnp.zeros((), jnp.int32)

@@ -116,7 +116,7 @@ class Site(NamedTuple):
 
 
 class ExactSite(Site):
-    """A site that takes no differences. A product that is not finite leaves its survey pending."""
+    """A site whose products are all `exact`. One that is not finite leaves its survey pending."""
 
     def run(
         self, survey: Survey, absorb: Callable[[Survey, Array], Survey], exact: Array, budget: Array
