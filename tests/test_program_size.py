@@ -52,7 +52,7 @@ def test_the_default_pass_and_review(n, shared, in_a_pass, in_a_review):
     assert reviewing <= in_a_review
 
 
-@pytest.mark.parametrize(("n", "most"), [(16, 710), (2000, 727)])
+@pytest.mark.parametrize(("n", "most"), [(16, 735), (2000, 759)])
 def test_the_brief_review(n, most):
     machine, problem, state = posed(n, shared=True)
     with inside_kernel():

@@ -87,7 +87,10 @@ class Review(NamedTuple):
         return self._go_on(state, needs, site, curvature, ruling)
 
     def confirm(self, state: Descent) -> Descent:
-        """End a descent as `run` would, if its first review finds a strict minimum. Hold any other that has paused."""
+        """End a descent as `run` would, at a start that is not finite or at a strict minimum that is plain at once.
+
+        Hold any other that has paused.
+        """
         descent = self.descent
         problem = descent.problem
         now = paused(state)
@@ -104,10 +107,11 @@ class Review(NamedTuple):
         budget = problem.evaluations_left(state.nfev)
         verdict, evaluations = examine_briefly(site, measure, judged, budget)
 
-        strict = verdict.grade == int(Grade.STRICT)
         ended = state._replace(nfev=state.nfev + jnp.minimum(evaluations, budget))
-        ended = concluded(ended, verdict, status=jnp.int32(Status.CONVERGED))._replace(paused=no)
-        return select(strict, ended, state._replace(status=where(now, HELD, state.status)))
+        status = restart.ruling(descent, ended, verdict, needs.in_vain, state.notes.met_gtol).status
+        ended = concluded(ended, verdict, status=status)._replace(paused=no)
+        ends = now & ((status == int(Status.CONVERGED)) | (status == int(Status.NON_FINITE_START)))
+        return select(ends, ended, state._replace(status=where(now, HELD, state.status)))
 
     def _needs(self, state: Descent, now: Array) -> Needs:
         problem = self.descent.problem

@@ -83,7 +83,7 @@ def examine_briefly(site: Site, measure: Measure, wanted: Array, budget: Array) 
     trial = _probed(site, curvature, wanted & _is_resolved(site, curvature), budget - products)
     _, strict = _judged(site, curvature, site.levels_at(site.point.x, curvature.scales), trial, wanted)
     grade = settled_number(where(strict, int(Grade.STRICT), jnp.int32(Grade.NONE)))
-    return Verdict(grade, jnp.abs(curvature.gap)), products + trial.evaluations
+    return Verdict(grade, where(strict, jnp.abs(curvature.gap), NO_GAP)), products + trial.evaluations
 
 
 def _judged(site: Site, curvature: Curvature, levels: Levels, trial: Trial, wanted: Array) -> tuple[Array, Array]:

@@ -110,10 +110,10 @@ def programs(monkeypatch):
     return seen
 
 
-def briefly(args, **options):
+def briefly(args, fun=loss, **options):
     """Solve with one penalty for all, so that the problems differ in data alone."""
     axes = (*AXES[:-1], None)
-    return jaxqn.minimize_batch(loss, np.zeros(args[0].shape[1]), (*args[:3], args[3][0]), in_axes=axes, **options)
+    return jaxqn.minimize_batch(fun, np.zeros(args[0].shape[1]), (*args[:3], args[3][0]), in_axes=axes, **options)
 
 
 def assert_same_solves(result, expected):
@@ -131,14 +131,38 @@ def test_resamples_need_only_the_brief_review(n, programs):
     assert len(set(map(id, programs))) == len(programs) == 2  # penalties of their own go straight to the whole one
 
 
-@pytest.mark.parametrize("kind", ["broken", "empty", "separable", "flat"])
+@pytest.mark.parametrize("place", [0, SIZE - 1])
+def test_the_brief_review_ends_a_broken_start_itself(place, programs):
+    args = spoiled("broken", place)
+    result = briefly(args)
+    assert len(programs) == 1
+    expected = solve(args)
+    assert_same_solves(result, expected)
+    assert result.status[place] == jaxqn.Status.NON_FINITE_START
+    for name in ("x", "fun", "gap"):
+        assert np.array_equal(getattr(result, name)[place], getattr(expected, name)[place], equal_nan=True), name
+
+
+def test_a_start_that_is_broken_on_a_bound_still_gets_its_second_try(programs):
+    def barred(x, *args):
+        return loss(x, *args) - 1e-3 * jnp.log(x[0] + args[2][0])  # not finite where the first weight is 0
+
+    A, y, w, ridge = map(np.copy, resamples())
+    w[:, 0] = 1 / ROWS
+    w[3, 0] = 0
+    result = briefly((A, y, w, ridge), fun=barred, lower=np.r_[0, np.full(11, -np.inf)])
+    assert len(programs) == 2
+    assert result.success.all()
+
+
+@pytest.mark.parametrize("kind", ["empty", "separable", "flat"])
 @pytest.mark.parametrize("lanes", [None, 1])
 def test_the_whole_review_takes_over_where_the_brief_one_stopped(kind, lanes, programs, capsys):
     for place in (0, SIZE - 1):
         A, y, w, ridge = spoiled(kind, place)
         if kind == "flat":
             A[20:, 3] = w[place, :20] = 0
-        args = A, y, w, np.full(SIZE, 1e-4 if kind == "broken" else 0.0)
+        args = A, y, w, np.zeros(SIZE)
         programs.clear()
         result = briefly(args, lanes=lanes, progress=True)
         assert len(programs) == 2
