@@ -264,10 +264,11 @@ def _with_rows(numbers: np.ndarray, whole: Any, part: Any) -> Any:
 
 def _in_turn(plan: Plan, grid: Grid, problem: Problem) -> list[Plan]:
     """Return the plans that work on a batch. A briefer one comes first, if it is likely to be all that is needed."""
-    if problem.shared is None or plan.machine.objective.effectful or not _read(problem.shared.usable):
+    briefer = plan.machine.briefer(problem)
+    if briefer is None or problem.shared is None or plan.machine.objective.effectful:
         return [plan]
-    briefer = plan.machine.briefer(problem) if common.differ_in_data_alone(grid, problem) else None
-    return [plan] if briefer is None else [dataclasses.replace(plan, machine=briefer), plan]
+    likely = common.differ_in_data_alone(grid, problem) and _read(problem.shared.usable)
+    return [dataclasses.replace(plan, machine=briefer), plan] if likely else [plan]
 
 
 @dataclasses.dataclass
@@ -323,6 +324,7 @@ def _on_every_core(plan: Plan, place: Place, grid: Grid, problem: Problem, rows:
         for each in _in_turn(plan, grid, problem):
             build = functools.partial(_compile_queue, each, place, grid, problem, shards[0], least, queues)
             program = cached((*_key(each, place, problem), grid, least, queues), build)
+            bar.unpause()  # so that its rate leaves out the compiling
             with blas.single_threaded(program.libraries):
                 together([functools.partial(work, program, hand) for hand in hands])
             if sum(hand.finished for hand in hands) == size:

@@ -68,7 +68,7 @@ class Gauge(NamedTuple):
 
 def moved(region: Region, x: Array, move: Array) -> Array:
     """Return the point that a move leads to. A variable that would leave the box goes the other way."""
-    return region.clip(where(region.clip(x + move) == x + move, x + move, x - move))
+    return region.clip(x + region.inward(x, move))
 
 
 def _typical(x: Array, units: Array) -> Array:

@@ -85,8 +85,7 @@ class Residuals(TracedObjective):
     def _differences(self, x: Array, problem: Problem, output: Array, sizes: Array) -> Array:
         """Return the Jacobian's transpose by differences, inside the box, for variables of some `sizes`."""
         region = region_of(self.space, problem.constraints)
-        move = eps(x) ** 0.5 * sizes
-        move = where(region.clip(x + move) == x + move, move, -move)
+        move = region.inward(x, eps(x) ** 0.5 * sizes)
 
         def difference(unit: Array) -> Array:
             beside = region.clip(x + unit * move)

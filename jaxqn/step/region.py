@@ -47,6 +47,9 @@ class Free:
     def clip(self, x: Array) -> Array:
         return x
 
+    def inward(self, x: Array, move: Array) -> Array:
+        return move
+
     def cell(self, x: Array, wary: Array | bool) -> "Free":
         return self
 
@@ -137,6 +140,14 @@ class Box(NamedTuple):
     def clip(self, x: Array) -> Array:
         """Return the nearest point of the box. A NaN bound is no bound."""
         return where(x < self.lower, self.lower, where(x > self.upper, self.upper, x))
+
+    def contains(self, x: Array) -> Array:
+        """Tell which variables are within their bounds."""
+        return self.clip(x) == x
+
+    def inward(self, x: Array, move: Array) -> Array:
+        """Return a move, in which a variable that would leave the box goes the other way."""
+        return where(self.contains(x + move), move, -move)
 
     def cell(self, x: Array, wary: Array | bool) -> "Box":
         """Return the part of the box that a step from x stays in.

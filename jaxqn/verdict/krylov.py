@@ -104,7 +104,7 @@ class _Steps(NamedTuple):
         move = where((weights > 1) & (move * self.site.g > 0), -move, move)
         if isinstance(self.site.region, Box) and self.effort.gap is not False:
             reach = self.site.point.x + jnp.sqrt(self.negligible) * move
-            move = where(self.site.region.clip(reach) == reach, move, -move)
+            move = where(self.site.region.contains(reach), move, -move)
         return self.site.masked(move)
 
     def absorb(self, survey: Survey, product: Array) -> Survey:

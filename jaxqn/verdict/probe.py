@@ -50,8 +50,8 @@ def probe_step(
     step = site.masked(unit * spread + overshoot * newton)
     fits = jnp.array(True)
     if isinstance(site.region, Box):
-        step = where(site.region.clip(x + step) == x + step, step, -step)
-        fits = ~any_of(site.region.clip(x + step) != x + step)
+        step = site.region.inward(x, step)
+        fits = ~any_of(~site.region.contains(x + step))
     cancellation = site.tolerances.rounding * jnp.minimum(levels.decrease, levels.energy)
     rounding = CLEAR * resolution + cancellation
     return Probe(step, step, unit, rounding, fits), (unit, overshoot)
