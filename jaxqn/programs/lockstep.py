@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxqn.programs.kernels import as_loop_kernel
 from jaxqn.programs.steps import Arrays, Loop, Reader, Step, Value, follow, needed_for
+from jaxqn.xla.hints import scalars_apart
 from jaxqn.xla.target import inside_kernel
 
 C = TypeVar("C")
@@ -62,19 +63,25 @@ class _Lanes(NamedTuple):
 
         def turn(both: tuple[Array, C]) -> tuple[Array, C]:
             lane, carry = both
-            return lane + 1, fold(carry, run(take(rows, lane)), lane)
+            row = scalars_apart(take(rows, lane))
+            return lane + 1, fold(carry, scalars_apart(run(row)), lane)
 
         def loop(first: Array) -> C:
             return lax.while_loop(lambda both: both[0] < self.size, turn, (first, start()))[1]
 
         return as_loop_kernel(loop)(jnp.int32(0))
 
+    def room_for(self, values: Sequence[Value], arrays: Arrays) -> list[Array]:
+        """Return arrays to overwrite. Any at hand will do: XLA compiles a kernel for zeros, and none for a copy."""
+        at_hand = {(rows.shape, rows.dtype): rows for value, rows in reversed(arrays.items()) if value.each}
+        kinds = [((self.size, *value.kind.shape), value.kind.dtype) for value in values]
+        return [at_hand[kind] if kind in at_hand else jnp.zeros(*kind) for kind in kinds]
+
     def stretch(self, steps: list[Step], arrays: Arrays, outputs: Sequence[Value]) -> Arrays:
         """Take steps that are all small, or all large, and return some of what they make."""
         own = [value for value in outputs if value.each]
         if sum(step.operations for step in steps) >= _WORTH_A_KERNEL and steps[0].small:
-            shapes = [((self.size, *value.kind.shape), value.kind.dtype) for value in own]
-            made = self.in_turn(steps, arrays, own, put, lambda: [lax.full(shape, 0, dtype) for shape, dtype in shapes])
+            made = self.in_turn(steps, arrays, own, put, lambda: self.room_for(own, arrays))
         else:
             run, rows = _for_a_lane(steps, arrays, own)
             made = jax.vmap(run, axis_size=self.size)(rows)

@@ -76,6 +76,14 @@ def apart(tree: T) -> T:
     return jax.tree.map(lambda leaf: lax.optimization_barrier(leaf) if leaf.size == largest else leaf, tree)
 
 
+def scalars_apart(values: list[Array]) -> list[Array]:
+    """Return the same values, with the scalars kept from fusing with the slices that read or write them.
+
+    XLA compiles each distinct fusion once. Without the slices and their indices they are shorter, and more are alike.
+    """
+    return [lax.optimization_barrier(v) if _has_barriers() and jnp.ndim(v) == 0 else v for v in values]
+
+
 class Packing:
     """A way to stack a tree's scalars into vectors. Each array that a loop or a program holds has its own cost."""
 
