@@ -47,7 +47,7 @@ def _hessian(objective: Objective, problem: Problem) -> Array:
     x, multiply = _at_start(objective, problem)
     blocks = ceil_div(len(x), FEW_VARIABLES)
     units = jnp.eye(blocks * ceil_div(len(x), blocks), len(x), dtype=x.dtype).reshape(blocks, -1, len(x))
-    return sym(lax.map(jax.vmap(multiply), units).reshape(-1, len(x))[: len(x)])
+    return lax.map(jax.vmap(multiply), units).reshape(-1, len(x))[: len(x)]
 
 
 def measure(objective: Objective, problem: Problem, problems: Array | int) -> Shared:
@@ -55,9 +55,11 @@ def measure(objective: Objective, problem: Problem, problems: Array | int) -> Sh
     hessian = _hessian(objective, problem)
     scales = lax.rsqrt(diagonal(hessian))
     units = outer(scales, scales)
-    inverse = sym(cho_solve((jnp.linalg.cholesky(hessian * units), True), eye(scales)))
-    least = 1 / jnp.max(diagonal(inverse))  # the curvature that is left to a variable, if the others give way
-    usable = (least > FLAT * Tolerances.of(objective.space, objective.dtype).eps) & jnp.isfinite(inverse * units).all()
+    factor = jnp.linalg.cholesky(hessian * units, symmetrize_input=True)
+    inverse = sym(cho_solve((factor, True), eye(scales)))
+    left = 1 / diagonal(inverse)  # the curvature that is left to each variable, if the others give way
+    curved = left > FLAT * Tolerances.of(objective.space, objective.dtype).eps
+    usable = jnp.all(curved & jnp.isfinite(scales * scales / left))  # no entry is larger than those of the diagonal
     return Shared(
         inverse=where(usable, inverse * units, eye(scales)),
         scales=where(usable, scales, 1),

@@ -25,13 +25,14 @@ _WORTH_A_KERNEL = 12  # operations, fewer than which compile sooner if they are 
 
 def take(tree: Any, lane: Array) -> Any:
     """Return one lane of some arrays."""
-    return jax.tree.map(lambda rows: lax.dynamic_index_in_dim(rows, lane, 0, False, allow_negative_indices=False), tree)
+    read = functools.partial(lax.dynamic_index_in_dim, index=lane, keepdims=False, allow_negative_indices=False)
+    return scalars_apart(jax.tree.map(read, tree))
 
 
 def put(tree: Any, one: Any, lane: Array) -> Any:
     """Return some arrays with one lane replaced."""
     update = functools.partial(lax.dynamic_update_index_in_dim, index=lane, axis=0, allow_negative_indices=False)
-    return jax.tree.map(update, tree, one)
+    return jax.tree.map(update, tree, scalars_apart(one))
 
 
 def _for_a_lane(steps: list[Step], arrays: Arrays, outputs: Sequence[Value]) -> tuple[Callable[..., Any], list[Array]]:
@@ -63,8 +64,7 @@ class _Lanes(NamedTuple):
 
         def turn(both: tuple[Array, C]) -> tuple[Array, C]:
             lane, carry = both
-            row = scalars_apart(take(rows, lane))
-            return lane + 1, fold(carry, scalars_apart(run(row)), lane)
+            return lane + 1, fold(carry, run(take(rows, lane)), lane)
 
         def loop(first: Array) -> C:
             return lax.while_loop(lambda both: both[0] < self.size, turn, (first, start()))[1]

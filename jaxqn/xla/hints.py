@@ -76,12 +76,14 @@ def apart(tree: T) -> T:
     return jax.tree.map(lambda leaf: lax.optimization_barrier(leaf) if leaf.size == largest else leaf, tree)
 
 
-def scalars_apart(values: list[Array]) -> list[Array]:
+def scalars_apart(tree: T) -> T:
     """Return the same values, with the scalars kept from fusing with the slices that read or write them.
 
     XLA compiles each distinct fusion once. Without the slices and their indices they are shorter, and more are alike.
     """
-    return [lax.optimization_barrier(v) if _has_barriers() and jnp.ndim(v) == 0 else v for v in values]
+    if not _has_barriers():
+        return tree
+    return jax.tree.map(lambda leaf: leaf if jnp.ndim(leaf) else lax.optimization_barrier(leaf), tree)
 
 
 class Packing:
