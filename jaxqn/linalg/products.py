@@ -88,6 +88,16 @@ def dot(first: Array, *rest: Array) -> Array:
     return functools.reduce(_product, rest, first)
 
 
+def minor_product(a: Array, b: Array) -> Array:
+    """Multiply a vector and a square matrix, in either order, where that is a minor part of a pass.
+
+    In a kernel, jaxlib 0.12 compiles a product several times as slowly as a sum, which is a little slower to run.
+    """
+    if JAXLIB < (0, 12) or not in_kernel() or max(a.size, b.size) > _TINY_PRODUCT:
+        return dot(a, b)
+    return jnp.sum(a * b[None], axis=1) if a.ndim == 2 else jnp.sum(a[:, None] * b, axis=0)
+
+
 def overlaps(A: Array, B: Array) -> Array:
     """Return A·Bᵀ for a few long rows."""
     return lax.map(functools.partial(dot, B), A) if in_kernel() else dot(A, B.T)

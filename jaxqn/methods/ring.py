@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.linalg.masks import block, first, where, with_rows
-from jaxqn.linalg.products import dot
+from jaxqn.linalg.products import dot, minor_product
 
 
 def with_column(R_inv: Array, used: Array, slot: Array, Sy: Array) -> tuple[Array, Array]:
@@ -14,7 +14,7 @@ def with_column(R_inv: Array, used: Array, slot: Array, Sy: Array) -> tuple[Arra
     new = jnp.arange(len(used), dtype=jnp.int32) == slot
     kept = used & ~new
     R_inv = block(R_inv, kept)
-    column = where(new, 1, -dot(R_inv, where(kept, Sy, 0)))
+    column = where(new, 1, -minor_product(R_inv, where(kept, Sy, 0)))
     return where(new[None, :], column[:, None], R_inv), kept | new
 
 

@@ -13,6 +13,7 @@ from jax import Array
 from jaxqn._pytrees import record
 from jaxqn.linalg import dot, eps, outer, select, tiny, total, where
 from jaxqn.linalg.masks import with_rows
+from jaxqn.linalg.products import minor_product
 from jaxqn.methods.base import Pair
 from jaxqn.methods.ring import with_column
 from jaxqn.methods.single.limited import LimitedBFGS
@@ -82,9 +83,10 @@ class DiagonalLBFGS(LimitedBFGS):
         """Return H·v, given Sᵀv and the product with the `first` matrix."""
         R_inv = model.R_inv
         used = model.used
-        p = dot(R_inv, where(used, Sv, 0))
+        p = minor_product(R_inv, where(used, Sv, 0))
         r = first(v - dot(p, model.Y))
-        return r + dot(p - where(used, dot(model.Y, r), 0), R_inv, model.S)
+        q = minor_product(p - where(used, dot(model.Y, r), 0), R_inv)
+        return r + dot(q, model.S)
 
     def apply(self, model: DiagonalModel, v: Array) -> Array:
         return self.combine(model, v, dot(model.S, v), lambda v: model.D * v)
